@@ -1,0 +1,82 @@
+package chart
+
+import (
+	"fmt"
+	"html"
+	"math"
+)
+
+// Bars is a chart with one group of bars per category.
+type Bars struct {
+	Title  string
+	Y      Axis
+	Groups []string
+	Series []BarSeries
+}
+
+// BarSeries has one value for each group; NaN leaves a gap.
+type BarSeries struct {
+	Name   string
+	Values []float64
+}
+
+// SVG implements [Chart].
+func (b Bars) SVG() string {
+	var names []string
+	var values []float64
+	for _, s := range b.Series {
+		names, values = append(names, s.Name), append(values, s.Values...)
+	}
+	if b.Y.Log {
+		// Without room below it, the smallest bar could have no height.
+		for _, v := range values {
+			values = append(values, 0.9*v)
+		}
+	}
+	c := newCanvas(b.Title, names)
+	y := c.yAxis(b.Y, values)
+	base := c.bottom
+	if !b.Y.Log {
+		base = y.at(0)
+	}
+	groupWidth := (plotRight - plotLeft) / float64(len(b.Groups))
+	barWidth := min(56, 0.84*groupWidth/float64(len(b.Series)))
+	for i, s := range b.Series {
+		for g, v := range s.Values[:min(len(s.Values), len(b.Groups))] {
+			if !b.Y.shows(v) {
+				continue
+			}
+			x := plotLeft + (float64(g)+0.5)*groupWidth + (float64(i)-float64(len(b.Series))/2)*barWidth
+			top := min(base, y.at(v))
+			fmt.Fprintf(c, `<rect x="%.1f" y="%.1f" width="%.1f" height="%.1f" fill="%s"><title>%s, %s: %s</title></rect>`+"\n",
+				x, top, 0.94*barWidth, math.Abs(base-y.at(v)), colour(i),
+				html.EscapeString(b.Groups[g]), html.EscapeString(s.Name), Compact(v))
+			if barWidth >= 30 {
+				c.text(x+0.47*barWidth, top-4, `text-anchor="middle" font-size="10"`, Compact(v))
+			}
+		}
+	}
+	return c.finish(b.labelGroups(c, groupWidth))
+}
+
+// labelGroups slants the labels if they would collide, and returns the height
+// that they take.
+func (b Bars) labelGroups(c *canvas, groupWidth float64) float64 {
+	var widest float64
+	for _, group := range b.Groups {
+		widest = max(widest, textWidth(group))
+	}
+	slant := widest > groupWidth
+	for g, group := range b.Groups {
+		x, y := plotLeft+(float64(g)+0.5)*groupWidth, c.bottom+18
+		attributes := `text-anchor="middle"`
+		if slant {
+			attributes = fmt.Sprintf(`text-anchor="end" transform="rotate(-30 %.1f %.1f)"`, x, y)
+		}
+		c.text(x, y, attributes, group)
+	}
+	if slant {
+		return 32 + widest/2
+	}
+	return 32
+}
