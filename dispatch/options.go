@@ -1,0 +1,62 @@
+package dispatch
+
+import (
+	"cmp"
+	"fmt"
+	"runtime"
+
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+// Mode decides which side runs a request that both could.
+type Mode string
+
+// The dispatch modes.
+const (
+	// Adaptive is Affinity plus stealing in both directions, and migration of
+	// work that keeps failing on the device.
+	Adaptive Mode = "adaptive"
+	// Affinity sends each request to its home side and never steals. Only what
+	// the device cannot commit goes to the CPU.
+	Affinity Mode = "affinity"
+	// Shared puts everything on SHAREDQ: the worst case for conflicts.
+	Shared Mode = "shared"
+)
+
+// Options tunes a dispatcher. The zero value of every field picks its default.
+type Options struct {
+	// Device is the other side. With none, everything runs on the CPU.
+	Device hetm.Device
+	// Mode is Adaptive by default.
+	Mode Mode
+	// Workers bounds the CPU side's parallelism. The default is GOMAXPROCS.
+	Workers int
+	// MinBatch is the fewest requests that Adaptive hands to the device; the
+	// CPU steals anything smaller. The default is 32.
+	MinBatch int
+	// MaxBatch is the most requests in one launch. The default is 1024.
+	MaxBatch int
+	// OnHealth is called with the cause when the device is lost, and with nil
+	// when it is back. It must not block.
+	OnHealth func(cause error)
+}
+
+const maxWorkers = 1024
+
+func (o Options) resolve() (Options, error) {
+	o.Mode = cmp.Or(o.Mode, Adaptive)
+	o.Workers = cmp.Or(o.Workers, runtime.GOMAXPROCS(0))
+	o.MaxBatch = cmp.Or(o.MaxBatch, 1024)
+	o.MinBatch = cmp.Or(o.MinBatch, min(32, o.MaxBatch))
+	switch {
+	case o.Mode != Adaptive && o.Mode != Affinity && o.Mode != Shared:
+		return o, fmt.Errorf("unknown dispatch mode %q: use adaptive, affinity or shared", o.Mode)
+	case o.Workers < 1 || o.Workers > maxWorkers:
+		return o, fmt.Errorf("%d CPU workers: use 1 to %d", o.Workers, maxWorkers)
+	case o.MaxBatch < 1 || o.MaxBatch > hetm.MaxCalls:
+		return o, fmt.Errorf("largest batch of %d: use 1 to %d", o.MaxBatch, hetm.MaxCalls)
+	case o.MinBatch < 1 || o.MinBatch > o.MaxBatch:
+		return o, fmt.Errorf("smallest batch of %d: use 1 to the largest, %d", o.MinBatch, o.MaxBatch)
+	}
+	return o, nil
+}

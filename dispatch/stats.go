@@ -1,0 +1,30 @@
+package dispatch
+
+// Stats is a snapshot of a dispatcher's counters. Requests are counted once,
+// when they finally commit.
+type Stats struct {
+	CPUCommits    uint64
+	DeviceCommits uint64
+	CPUSteals     uint64 // CPU commits of requests stolen from GPUQ
+	DeviceSteals  uint64 // device commits of requests stolen from CPUQ
+	DeviceRetries uint64 // requests launched again after an abort
+
+	Migrations       uint64 // times a partition's kind of work moved to the CPU
+	MigrationReturns uint64 // times it moved back
+	MigratedRequests uint64 // requests that migration sent to the CPU
+
+	CPUQ, GPUQ, SharedQ int // requests waiting now
+
+	// BatchSizes[i] counts launches of at most 4^i requests and more than
+	// 4^(i-1); the last bucket also takes everything larger.
+	BatchSizes [8]uint64
+}
+
+// Stats returns the dispatcher's counters.
+func (d *Dispatcher[J]) Stats() Stats {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	s := d.stats
+	s.CPUQ, s.GPUQ, s.SharedQ = d.cpuQ.requests, d.gpuQ.requests, d.sharedQ.requests
+	return s
+}

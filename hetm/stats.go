@@ -1,0 +1,53 @@
+package hetm
+
+import "time"
+
+// Stats is a snapshot of a region's counters. All but DeviceUp only grow.
+type Stats struct {
+	Rounds        uint64 // rounds ended
+	RoundsAborted uint64 // rounds that discarded any work, on either side
+	RoundsCut     uint64 // rounds that early validation ended before their time
+	RoundsFenced  uint64 // rounds that held CPU writes back so the device could commit
+	Overlaps      uint64 // copies back that ran beside the next round's first batch
+	Batches       uint64 // batches launched
+	Calls         uint64 // calls in those batches
+	SnapshotReads uint64 // calls that committed at once, needing no validation
+
+	CPUConflicts uint64 // CPU attempts aborted by another CPU transaction
+	CPUCapacity  uint64 // CPU attempts that wrote too much to stay optimistic
+	CPUSerial    uint64 // CPU transactions that ran in the serial fall-back
+	CPUDiscarded uint64 // speculative CPU commits lost to the device
+
+	DeviceConflicts uint64 // device attempts aborted by another kernel thread
+	DeviceCapacity  uint64 // calls that the device could not run
+	DeviceDiscarded uint64 // speculative device commits lost to the CPU or a fault
+
+	ExecuteTime  time.Duration // kernels running
+	ValidateTime time.Duration // logs shipped, validated and applied
+	MergeTime    time.Duration // device writes gathered, copied back and applied
+	BlockedTime  time.Duration // the CPU held still for a round
+	WastedTime   time.Duration // the part of ExecuteTime spent on discarded calls
+
+	BytesToDevice uint64
+	BytesToHost   uint64
+
+	DeviceUp     bool   // a device is attached and answering
+	DeviceFaults uint64 // times it failed or hung
+}
+
+// Stats returns the region's counters. It never waits for the device.
+func (r *Region) Stats() Stats {
+	var s Stats
+	if d := r.driver.Load(); d != nil {
+		d.statsMu.Lock()
+		s = d.published
+		d.statsMu.Unlock()
+		t := d.device.Counters()
+		s.BytesToDevice, s.BytesToHost, s.DeviceConflicts = t.BytesToDevice, t.BytesToHost, t.Conflicts
+	}
+	s.CPUConflicts = r.conflicts.Load()
+	s.CPUCapacity = r.capacity.Load()
+	s.CPUSerial = r.serials.Load()
+	s.CPUDiscarded = r.discarded.Load()
+	return s
+}
