@@ -1,0 +1,115 @@
+package server
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"runtime"
+	"time"
+
+	"go.uber.org/zap"
+)
+
+// ProtocolVersion is the memcached release that the version command names.
+// Clients parse it and gate features on it, so it is not this program's version.
+const ProtocolVersion = "1.6.18"
+
+// Protocol restricts what clients may speak. The values are those of -B.
+type Protocol string
+
+// The protocols.
+const (
+	Auto   Protocol = "auto"   // decided by each connection's first byte
+	ASCII  Protocol = "ascii"  // the text and meta protocols
+	Binary Protocol = "binary" // the binary protocol
+)
+
+// Setting is one line of "stats settings".
+type Setting struct{ Name, Value string }
+
+// Options configures a server. The zero value of every field picks its default.
+// Callbacks may be called from several goroutines at once.
+type Options struct {
+	// Logger receives the server's logs. The default discards them.
+	Logger *zap.Logger
+	// Version is the program's own version, shown by stats as hetmcached_version.
+	Version string
+	// MaxConns (-c) bounds open connections over all listeners. The default is 1024.
+	MaxConns int
+	// Threads (-t) is only reported by stats. The default is GOMAXPROCS.
+	Threads int
+	// Protocol (-B) is Auto by default.
+	Protocol Protocol
+	// DisableFlush (-F) refuses flush_all.
+	DisableFlush bool
+	// DisableDump (-X) refuses the commands that list keys.
+	DisableDump bool
+	// DisableCAS (-C) reports every CAS value as 0 and fails every comparison.
+	DisableCAS bool
+	// RequestsPerTurn (-R) is how many batches a connection with more input
+	// waiting runs before it lets the others go first. The default is 20.
+	RequestsPerTurn int
+	// IdleTimeout (-o idle_timeout) closes a connection that sends nothing for
+	// this long. The default is never.
+	IdleTimeout time.Duration
+	// SpillDir holds the unlinked files that take over a stalled client's large
+	// buffers when others need them. The default is os.TempDir().
+	SpillDir string
+
+	// OnShutdown (-A) enables the shutdown command, which calls it. It must not
+	// wait for Shutdown to return.
+	OnShutdown func(graceful bool)
+	// Verbosity is the level that "stats settings" shows at first.
+	Verbosity int
+	// OnVerbosity is told the level that a client's verbosity command set.
+	OnVerbosity func(level int)
+
+	// TLS (-Z) is used by ServeTLS. To change certificates while serving, set
+	// its GetConfigForClient or GetCertificate.
+	TLS *tls.Config
+	// ReloadTLS is called by refresh_certs. Its error is logged and sent to the client.
+	ReloadTLS func() error
+
+	// Authenticate reports whether a login is right, and should take the same
+	// time either way. It must not keep its arguments. With it, nothing is
+	// served before a login, and only over the protocols that TextAuth and SASL enable.
+	Authenticate func(user, password []byte) bool
+	// TextAuth (-Y) lets text clients log in, with a set of "user password".
+	TextAuth bool
+	// SASL (-S) lets binary clients log in, with SASL PLAIN.
+	SASL bool
+
+	// Settings are added to "stats settings", replacing any of the same name.
+	// They are for what the server cannot know, such as tcp_backlog, umask or
+	// ssl_chain_cert. Every client can read them.
+	Settings []Setting
+}
+
+func (o Options) resolve() (Options, error) {
+	if o.Logger == nil {
+		o.Logger = zap.NewNop()
+	}
+	o.Version = cmp.Or(o.Version, "devel")
+	o.MaxConns = cmp.Or(o.MaxConns, 1024)
+	o.Threads = cmp.Or(o.Threads, runtime.GOMAXPROCS(0))
+	o.Protocol = cmp.Or(o.Protocol, Auto)
+	o.RequestsPerTurn = cmp.Or(o.RequestsPerTurn, 20)
+	switch {
+	case o.Protocol != Auto && o.Protocol != ASCII && o.Protocol != Binary:
+		return o, fmt.Errorf("unknown protocol %q: use auto, ascii or binary", o.Protocol)
+	case o.MaxConns < 0:
+		return o, fmt.Errorf("limit of %d connections: use 1 or more", o.MaxConns)
+	case o.RequestsPerTurn < 0:
+		return o, fmt.Errorf("%d requests per turn: use 1 or more", o.RequestsPerTurn)
+	case o.IdleTimeout < 0:
+		return o, fmt.Errorf("idle timeout of %v: use a positive time, or 0 for none", o.IdleTimeout)
+	case (o.TextAuth || o.SASL) != (o.Authenticate != nil):
+		return o, errors.New("authentication is half set up: give Authenticate together with TextAuth, SASL or both")
+	case o.Authenticate != nil && o.Protocol == ASCII && !o.TextAuth:
+		return o, errors.New("SASL needs the binary protocol, but only ascii is allowed: use protocol auto or binary")
+	case o.Authenticate != nil && o.Protocol == Binary && !o.SASL:
+		return o, errors.New("text authentication needs the ascii protocol, but only binary is allowed: use protocol auto or ascii")
+	}
+	return o, nil
+}

@@ -1,0 +1,88 @@
+package server
+
+import "time"
+
+// Stats is a snapshot of a server's counters since it started. "stats reset"
+// changes what the stats command shows, never these.
+type Stats struct {
+	Started  time.Time
+	Commands Commands
+
+	BytesRead, BytesWritten uint64
+
+	Conns         int    // open now
+	MaxConns      int    // Options.MaxConns
+	TotalConns    uint64 // ever accepted
+	RejectedConns uint64 // turned away at MaxConns
+	Accepting     bool   // a listener is open, and none is short of descriptors
+	ListenPauses  uint64 // times accepting paused for lack of descriptors (listen_disabled_num)
+	Yields        uint64 // times a connection gave way under RequestsPerTurn (conn_yields)
+	IdleKicks     uint64 // connections closed by IdleTimeout
+	TLSErrors     uint64 // failed handshakes
+	Panics        uint64 // connections closed because their handler panicked
+
+	BufferBytes uint64 // memory of the shared budget for large values that is lent out now
+	Spills      uint64 // times a stalled client's large buffer moved to a file
+
+	// Latency is indexed by Class. A request's latency runs from the parsing
+	// of its batch to the writing of that batch's replies.
+	Latency [NumClasses]Histogram
+}
+
+// Commands counts commands by outcome, with the meanings of memcached's stats.
+// A retrieval counts once per key.
+type Commands struct {
+	Gets                   uint64 // cmd_get
+	GetHits, GetMisses     uint64
+	GetExpired             uint64
+	Sets                   uint64 // cmd_set: every storage command, cas included
+	Touches                uint64 // cmd_touch
+	TouchHits, TouchMisses uint64
+	DeleteHits             uint64
+	DeleteMisses           uint64
+	IncrHits, IncrMisses   uint64
+	DecrHits, DecrMisses   uint64
+	CASHits, CASMisses     uint64
+	CASBadValue            uint64
+	Flushes                uint64 // cmd_flush
+	Meta                   uint64 // cmd_meta: the me command, as in memcached
+	TooLarge               uint64 // store_too_large
+	NoMemory               uint64 // store_no_memory
+	Auths, AuthErrors      uint64 // auth_cmds, auth_errors
+
+	TxCommitted uint64 // exec answered COMMITTED
+	TxAborted   uint64 // exec answered ABORTED
+	TxRefused   uint64 // exec answered an error
+}
+
+// Class groups commands for latency.
+type Class uint8
+
+// The classes.
+const (
+	ClassGet        Class = iota // get, gat, touch, mg; a multiget counts once
+	ClassStore                   // set, add, replace, append, prepend, cas, ms
+	ClassDelete                  // delete, md
+	ClassArithmetic              // incr, decr, ma
+	ClassExec                    // a multi-key transaction
+	NumClasses
+)
+
+// String is the class's name, fit for a metric label.
+func (c Class) String() string {
+	return [NumClasses]string{"get", "store", "delete", "arithmetic", "exec"}[c]
+}
+
+// LatencyBuckets is the number of buckets in a Histogram.
+const LatencyBuckets = 20
+
+// Histogram counts requests by latency.
+type Histogram struct {
+	// Counts[i] is the requests slower than LatencyBound(i-1) and no slower
+	// than LatencyBound(i). The last bucket also takes everything slower.
+	Counts [LatencyBuckets]uint64
+	Sum    time.Duration
+}
+
+// LatencyBound is the upper bound of a Histogram's bucket: 4 µs, doubling.
+func LatencyBound(bucket int) time.Duration { return 4 * time.Microsecond << bucket }
