@@ -1,0 +1,190 @@
+package compare
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
+)
+
+// Suite names a set of workloads.
+type Suite string
+
+// All is Speed, then Memory.
+const (
+	Speed  Suite = "speed"
+	Memory Suite = "memory"
+	All    Suite = "all"
+)
+
+// Options selects what to measure. Empty lists select the defaults.
+type Options struct {
+	Suite     Suite    `json:"suite"`
+	Workloads []string `json:"workloads"`
+	Servers   []string `json:"servers"`
+	Reps      int      `json:"reps"`
+	// Duration is the length of one run.
+	Duration time.Duration `json:"duration_ns"`
+	// Scale multiplies the speed suite's key counts and memory.
+	Scale   float64 `json:"scale"`
+	Threads int     `json:"threads"`
+	// Unpinned lets the servers use every CPU, the client's included.
+	Unpinned bool `json:"unpinned"`
+
+	Device         string   `json:"device"`
+	HetmcachedArgs []string `json:"hetmcached_args"`
+	// HetmcachedPath is searched for when empty.
+	HetmcachedPath string `json:"-"`
+	MemcachedPath  string `json:"-"`
+	// NullCommand runs the null responder, given -l, -p and --value-size.
+	NullCommand []string `json:"-"`
+	// Log receives a line for each step.
+	Log io.Writer `json:"-"`
+}
+
+// Results is everything that a comparison measured.
+type Results struct {
+	Date    time.Time `json:"date"`
+	Machine string    `json:"machine"`
+	Options Options   `json:"options"`
+	// ServerCPUs and ClientCPUs are empty where nothing could be pinned.
+	ServerCPUs []int             `json:"server_cpus"`
+	ClientCPUs []int             `json:"client_cpus"`
+	Versions   map[Server]string `json:"versions"`
+
+	Speed   []SpeedResult  `json:"speed,omitempty"`
+	Latency []LatencyCurve `json:"latency,omitempty"`
+	Memory  []MemoryResult `json:"memory,omitempty"`
+	Targets []Verdict      `json:"targets"`
+	// Incomplete is set when an error or an interrupt ended the comparison.
+	Incomplete bool `json:"incomplete"`
+}
+
+// Empty reports whether nothing was measured.
+func (r *Results) Empty() bool { return len(r.Speed)+len(r.Latency)+len(r.Memory) == 0 }
+
+// bench is a comparison under way.
+type bench struct {
+	Options
+	results *Results
+}
+
+// Run makes a comparison, confining this process to one CPU meanwhile. The
+// Results are never nil, and hold the workloads that finished before any error.
+func Run(ctx context.Context, o Options) (*Results, error) {
+	r := &Results{Date: time.Now().UTC().Truncate(time.Second), Machine: describeMachine(), Options: o, Versions: map[Server]string{}}
+	err := (&bench{o, r}).run(ctx)
+	if ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	r.Incomplete = err != nil
+	r.Targets = r.judge()
+	return r, err
+}
+
+func (b *bench) run(ctx context.Context) error {
+	if err := b.Validate(); err != nil {
+		return err
+	}
+	buildDir, err := os.MkdirTemp("", "loadgen")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(buildDir)
+	if err := b.findPrograms(ctx, buildDir); err != nil {
+		return err
+	}
+	if cpus := launch.AllowedCPUs(); len(cpus) > 1 {
+		// Sibling hyperthreads are numbered next to each other or half the
+		// machine apart, so the first and the last CPU are rarely one core.
+		b.results.ClientCPUs, b.results.ServerCPUs = cpus[:1], cpus[len(cpus)-1:]
+		if b.Unpinned {
+			b.results.ServerCPUs = cpus
+		}
+		if err := launch.PinSelf(b.results.ClientCPUs); err != nil {
+			return err
+		}
+		defer func() { _ = launch.PinSelf(cpus) }() // these were allowed before
+	}
+	if b.Suite != Memory {
+		if err := b.runSpeed(ctx); err != nil {
+			return err
+		}
+	}
+	if b.Suite != Speed {
+		return b.runMemory(ctx)
+	}
+	return nil
+}
+
+// Validate reports what is out of range, by its flag's name.
+func (o Options) Validate() error {
+	switch {
+	case o.Suite != Speed && o.Suite != Memory && o.Suite != All:
+		return fmt.Errorf("--suite %q: choose %s, %s or %s", o.Suite, Speed, Memory, All)
+	case o.Reps < 1:
+		return fmt.Errorf("--reps %d: give at least 1", o.Reps)
+	case o.Duration <= 0:
+		return fmt.Errorf("--duration %v: give a positive time, such as 1s", o.Duration)
+	case !(o.Scale > 0 && o.Scale <= 1000):
+		return fmt.Errorf("--scale %v: give a factor above 0, up to 1000", o.Scale)
+	case o.Threads < 1:
+		return fmt.Errorf("--threads %d: give at least 1", o.Threads)
+	case o.Suite == Memory && slices.Contains(o.Servers, string(Null)):
+		return errors.New("--servers null: the null responder stores nothing, so the memory suite cannot measure it")
+	}
+	return errors.Join(
+		checkNames("--workloads", o.Workloads, WorkloadNames(o.Suite)),
+		checkNames("--servers", o.Servers, ServerNames()))
+}
+
+func checkNames(flag string, given, known []string) error {
+	for _, name := range given {
+		if !slices.Contains(known, name) {
+			return fmt.Errorf("%s %q: choose from %s", flag, name, strings.Join(known, ", "))
+		}
+	}
+	return nil
+}
+
+// WorkloadNames lists the workloads of a suite.
+func WorkloadNames(suite Suite) []string {
+	var names []string
+	if suite != Memory {
+		for _, w := range speedWorkloads() {
+			names = append(names, w.name)
+		}
+	}
+	if suite != Speed {
+		for _, c := range memoryChecks() {
+			names = append(names, c.name)
+		}
+	}
+	return names
+}
+
+func (o Options) selects(workload string) bool {
+	return len(o.Workloads) == 0 || slices.Contains(o.Workloads, workload)
+}
+
+func (o Options) scaled(n, least int) int { return max(least, int(math.Round(float64(n)*o.Scale))) }
+
+func (o Options) logf(format string, args ...any) { fmt.Fprintf(o.Log, format+"\n", args...) }
+
+func describeMachine() string {
+	// Without /proc the description is merely shorter.
+	info, _ := os.ReadFile("/proc/cpuinfo")
+	_, model, _ := strings.Cut(string(info), "model name\t:")
+	model, _, _ = strings.Cut(model, "\n")
+	return fmt.Sprintf("%d CPUs (%s), %s/%s, %s", runtime.NumCPU(),
+		cmp.Or(strings.TrimSpace(model), "unknown model"), runtime.GOOS, runtime.GOARCH, runtime.Version())
+}

@@ -1,0 +1,130 @@
+package compare
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"slices"
+	"strconv"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
+)
+
+// Server names a program together with its settings.
+type Server string
+
+// Hetmcached has the default settings; each variant changes one.
+const (
+	Hetmcached Server = "hetmcached"
+	NoDevice   Server = "hetmcached-none"
+	Affinity   Server = "hetmcached-affinity"
+	Shared     Server = "hetmcached-shared"
+	Memcached  Server = "memcached"
+	Null       Server = "null"
+)
+
+var (
+	allServers  = []Server{Hetmcached, NoDevice, Affinity, Shared, Memcached, Null}
+	variantArgs = map[Server][]string{
+		NoDevice: {"--device", "none"},
+		Affinity: {"--dispatch", "affinity"},
+		Shared:   {"--dispatch", "shared"},
+	}
+)
+
+// ServerNames lists the servers that can be compared.
+func ServerNames() []string {
+	var names []string
+	for _, s := range allServers {
+		names = append(names, string(s))
+	}
+	return names
+}
+
+func (s Server) isHetmcached() bool { return s != Memcached && s != Null }
+
+// servers returns those that the user named, or else the defaults.
+func (o Options) servers(defaults ...Server) []Server {
+	if len(o.Servers) == 0 {
+		return defaults
+	}
+	return slices.DeleteFunc(slices.Clone(allServers), func(s Server) bool { return !slices.Contains(o.Servers, string(s)) })
+}
+
+func (b *bench) findPrograms(ctx context.Context, buildDir string) (err error) {
+	servers := b.servers(allServers...)
+	if slices.Contains(servers, Memcached) {
+		if _, err := exec.LookPath(b.MemcachedPath); err != nil {
+			return fmt.Errorf("%w: install memcached, give --memcached PATH, or leave it out with --servers", err)
+		}
+	}
+	if !slices.ContainsFunc(servers, Server.isHetmcached) {
+		return nil
+	}
+	if b.HetmcachedPath == "" {
+		if b.HetmcachedPath, err = launch.FindHetmcached(ctx, buildDir); err != nil {
+			return err
+		}
+	}
+	b.logf("using %s", b.HetmcachedPath)
+	return nil
+}
+
+// instance is a running server.
+type instance struct {
+	*launch.Server
+	name Server
+}
+
+// start launches a server with so many MiB. The value size is for Null.
+func (b *bench) start(ctx context.Context, name Server, memory, valueSize int) (*instance, error) {
+	limits := []string{"-m", strconv.Itoa(memory), "-t", strconv.Itoa(b.Threads)}
+	command := launch.Command{CPUs: b.results.ServerCPUs}
+	switch name {
+	case Null:
+		command.Path = b.NullCommand[0]
+		command.Args = slices.Concat(b.NullCommand[1:], []string{"--value-size", strconv.Itoa(valueSize)})
+	case Memcached:
+		command.Path = b.MemcachedPath
+		command.Args = slices.Concat(limits, launch.MemcachedUserArgs())
+	default:
+		// hetmcached takes the last value of a repeated flag.
+		command.Path = b.HetmcachedPath
+		command.Args = slices.Concat(limits, []string{"--metrics-addr", "off", "--device", b.Device}, b.HetmcachedArgs, variantArgs[name])
+	}
+	server, err := launch.Start(ctx, command)
+	if err != nil {
+		return nil, err
+	}
+	if server.Version != "" {
+		b.results.Versions[name] = server.Version
+	}
+	return &instance{server, name}, nil
+}
+
+// blame names the server in an error, and adds its last words if it died.
+func (in *instance) blame(err error) error {
+	if err == nil {
+		return nil
+	}
+	return errors.Join(fmt.Errorf("%s: %w", in.name, err), in.Died())
+}
+
+// commits returns hetmcached's commit counters, and zeros for other servers.
+func (in *instance) commits(ctx context.Context) (cpu, device int64, err error) {
+	if !in.name.isHetmcached() {
+		return 0, 0, nil
+	}
+	stats, err := wire.Stats(ctx, in.Addr, "hetm")
+	if err != nil {
+		return 0, 0, err
+	}
+	cpu, cpuErr := strconv.ParseInt(stats["cpu_commits"], 10, 64)
+	device, deviceErr := strconv.ParseInt(stats["device_commits"], 10, 64)
+	if err := errors.Join(cpuErr, deviceErr); err != nil {
+		return 0, 0, fmt.Errorf("stats hetm lacks cpu_commits or device_commits: %w", err)
+	}
+	return cpu, device, nil
+}

@@ -1,0 +1,142 @@
+package driver
+
+import (
+	"context"
+	"math"
+	"sync"
+	"time"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
+	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
+)
+
+// client sends the next n requests of its stream and waits for their replies.
+// After an error it can only be closed.
+type client interface {
+	exchange(n int) ([]wire.Result, error)
+	close()
+}
+
+const reconnectPause = 100 * time.Millisecond
+
+// worker drives one connection to each server.
+type worker struct {
+	config Config
+	index  int
+	source *workload.Source
+	stream *workload.Stream
+	client client // nil while disconnected
+	alarm  *alarm // nil in a closed loop
+
+	latencies *Histogram
+	unsent    int64
+
+	mu               sync.Mutex // guards the counts against the progress reader
+	warmup, measured Counts
+}
+
+func newWorker(ctx context.Context, c Config, source *workload.Source, index int) (*worker, error) {
+	w := &worker{config: c, index: index, source: source, stream: source.Stream(index), latencies: NewHistogram()}
+	err := w.connect(ctx)
+	if err == nil && c.Rate > 0 {
+		w.alarm, err = newAlarm(ctx)
+	}
+	if err != nil {
+		w.close()
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *worker) connect(ctx context.Context) (err error) {
+	if w.config.Driver == Gomemcache {
+		w.client, err = dialGomemcache(ctx, w.config.wireOptions(), w.source, w.stream)
+	} else {
+		w.client, err = dialFast(ctx, w.config.wireOptions(), w.source, w.stream)
+	}
+	return err
+}
+
+func (w *worker) close() {
+	if w.client != nil {
+		w.client.close()
+	}
+	if w.alarm != nil {
+		w.alarm.close()
+	}
+}
+
+func (w *worker) run(ctx context.Context, win window) {
+	if w.config.Rate > 0 {
+		w.runAtRate(ctx, win)
+		return
+	}
+	for now := time.Now(); now.Before(win.end) && ctx.Err() == nil; now = time.Now() {
+		w.record(w.exchange(ctx, w.config.Depth), win, now, 0)
+	}
+}
+
+// runAtRate follows a fixed timetable. A request that falls due while the
+// connection is busy goes out later, but its latency counts from when it was
+// due, so a slow server cannot hide by holding the client back.
+func (w *worker) runAtRate(ctx context.Context, win window) {
+	gap := float64(time.Second) / w.config.Rate
+	first := win.start.Add(time.Duration(gap * float64(w.index)))
+	interval := gap * float64(w.config.Connections)
+	dueBy := func(t time.Time) int64 { return max(0, int64(math.Ceil(float64(t.Sub(first))/interval))) }
+
+	var sent int64
+	for ctx.Err() == nil {
+		now := time.Now()
+		if !now.Before(win.end) {
+			w.unsent = max(0, dueBy(win.end)-sent)
+			return
+		}
+		due := first.Add(time.Duration(interval * float64(sent)))
+		n := min(dueBy(now)-sent, int64(w.config.Depth))
+		if n <= 0 {
+			w.alarm.sleep(min(due.Sub(now), win.end.Sub(now)))
+			continue
+		}
+		w.record(w.exchange(ctx, int(n)), win, due, interval)
+		sent += n
+	}
+}
+
+// exchange returns no results if the connection failed.
+func (w *worker) exchange(ctx context.Context, n int) []wire.Result {
+	var err error
+	if w.client == nil {
+		err = w.connect(ctx)
+	}
+	if err == nil {
+		var results []wire.Result
+		if results, err = w.client.exchange(n); err == nil {
+			return results
+		}
+		w.client.close()
+		w.client = nil
+	}
+	if ctx.Err() == nil {
+		w.mu.Lock()
+		w.measured.RecordError(err)
+		w.mu.Unlock()
+		time.Sleep(reconnectPause)
+	}
+	return nil
+}
+
+// record counts a batch whose requests were due interval nanoseconds apart.
+func (w *worker) record(results []wire.Result, win window, due time.Time, interval float64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i := range results {
+		r := &results[i]
+		if r.Done.Before(win.measure) {
+			w.warmup.Record(r)
+			continue
+		}
+		w.measured.Record(r)
+		w.latencies.Record(r.Done.Sub(due) - time.Duration(interval*float64(i)))
+	}
+}

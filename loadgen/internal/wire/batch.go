@@ -1,0 +1,82 @@
+package wire
+
+import (
+	"io"
+	"strconv"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
+)
+
+// batch is what one exchange asks of one server. Values are made only as they
+// are sent, so a deep pipeline of large values takes little memory.
+type batch struct {
+	commands []command
+	// text holds each key after a space, as it goes on the wire.
+	text []byte
+	keys []keySpan
+	// valueBytes is the total size of the values to store.
+	valueBytes int
+}
+
+type command struct {
+	op          Op
+	request     int // index into the Pipeline's results
+	first, last int // the command's keys are keys[first:last]
+	size, ttl   int
+}
+
+type keySpan struct {
+	start, end int
+	answered   bool
+}
+
+const (
+	// commandOverhead bounds a command's bytes other than keys and value.
+	commandOverhead = 40
+	flushSize       = 128 << 10
+)
+
+func (b *batch) start(c command) {
+	c.first, c.last = len(b.keys), len(b.keys)
+	b.commands = append(b.commands, c)
+	b.valueBytes += c.size
+}
+
+func (b *batch) addKey(key []byte) {
+	b.text = append(append(b.text, ' '), key...)
+	b.keys = append(b.keys, keySpan{start: len(b.text) - len(key), end: len(b.text)})
+	b.commands[len(b.commands)-1].last++
+}
+
+func (b *batch) key(i int) []byte { return b.text[b.keys[i].start:b.keys[i].end] }
+
+func (b *batch) reset() {
+	b.commands, b.text, b.keys, b.valueBytes = b.commands[:0], b.text[:0], b.keys[:0], 0
+}
+
+// wireSize is an upper bound on the bytes that writeTo sends.
+func (b *batch) wireSize() int {
+	return len(b.text) + b.valueBytes + commandOverhead*len(b.commands)
+}
+
+// writeTo encodes the commands through buf, which it returns for reuse.
+func (b *batch) writeTo(w io.Writer, buf []byte) ([]byte, error) {
+	for i := range b.commands {
+		c := &b.commands[i]
+		buf = append(buf, verbs[c.op]...)
+		buf = append(buf, b.text[b.keys[c.first].start-1:b.keys[c.last-1].end]...)
+		if c.op != Get && c.op != Delete {
+			buf = strconv.AppendInt(append(buf, " 0 "...), int64(c.ttl), 10)
+			buf = strconv.AppendInt(append(buf, ' '), int64(c.size), 10)
+			buf = workload.AppendValue(append(buf, "\r\n"...), b.key(c.first), c.size)
+		}
+		buf = append(buf, "\r\n"...)
+		if len(buf) >= flushSize || i == len(b.commands)-1 {
+			if _, err := w.Write(buf); err != nil {
+				return nil, err
+			}
+			buf = buf[:0]
+		}
+	}
+	return buf, nil
+}

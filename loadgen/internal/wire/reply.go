@@ -1,0 +1,224 @@
+package wire
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
+)
+
+// ErrWrongValue marks a value that was never stored under its key.
+var ErrWrongValue = errors.New("wrong value")
+
+// CheckValue returns an [ErrWrongValue] unless a value belongs to its key.
+func CheckValue(key, value []byte, flags uint32, allowEmpty bool) error {
+	if flags == 0 && (len(value) > 0 || allowEmpty) && workload.ValueMatches(key, value) {
+		return nil
+	}
+	return fmt.Errorf("%w for key %s: loadgen never stores these %d bytes with flags %d there",
+		ErrWrongValue, string(key), len(value), flags)
+}
+
+const (
+	minBuffer = 32 << 10
+	maxLine   = 4 << 10
+)
+
+// replyReader parses replies in place in its buffer.
+type replyReader struct {
+	source     io.Reader
+	allowEmpty bool
+	onRead     func(time.Time)
+
+	buf        []byte
+	start, end int // buf[start:end] is unread
+	// lastRead stands for the arrival time of everything in the buffer, which
+	// keeps clock reads to one per system call.
+	lastRead time.Time
+}
+
+// readBatch reads the reply to each command into its result. An error means
+// that the stream cannot be followed any further.
+func (r *replyReader) readBatch(b *batch, results []Result) error {
+	for i := range b.commands {
+		c := &b.commands[i]
+		result := &results[c.request]
+		var err error
+		if c.op == Get {
+			err = r.readValues(b, c, result)
+		} else {
+			err = r.readStatus(c.op, result)
+		}
+		if err != nil {
+			return err
+		}
+		result.Done = r.lastRead
+	}
+	return nil
+}
+
+func (r *replyReader) readStatus(op Op, result *Result) error {
+	line, err := r.line()
+	if err != nil {
+		return err
+	}
+	var expected bool
+	switch string(line) {
+	case "STORED":
+		expected = op != Delete
+	case "NOT_STORED":
+		expected = op == Add || op == Replace
+	case "DELETED", "NOT_FOUND":
+		expected = op == Delete
+	}
+	if expected {
+		return nil
+	}
+	return refusal(op, line, result)
+}
+
+// refusal records a SERVER_ERROR, which ends its reply. After any other stray
+// line there is no telling where the next reply starts.
+func refusal(op Op, line []byte, result *Result) error {
+	err := fmt.Errorf("%s was answered with %.120q", op, line)
+	if !bytes.HasPrefix(line, []byte("SERVER_ERROR")) {
+		return err
+	}
+	result.Err = err
+	return nil
+}
+
+func (r *replyReader) readValues(b *batch, c *command, result *Result) error {
+	next := c.first
+	for {
+		line, err := r.line()
+		if err != nil {
+			return err
+		}
+		if len(line) < len("VALUE ") || string(line[:len("VALUE ")]) != "VALUE " {
+			if string(line) == "END" {
+				return nil
+			}
+			return refusal(Get, line, result)
+		}
+		header := line[len("VALUE "):]
+		i := b.claim(c, next, header)
+		if i < 0 {
+			return fmt.Errorf("get was answered with a key that it did not ask for: %.300q", line)
+		}
+		next = i + 1
+		key := b.key(i)
+		flags, size, ok := parseFlagsAndSize(header[len(key)+1:])
+		if !ok {
+			return fmt.Errorf("malformed reply %.300q", line)
+		}
+		value, err := r.block(size)
+		if err != nil {
+			return err
+		}
+		if err := CheckValue(key, value, flags, r.allowEmpty); err != nil {
+			result.Err = err
+		} else {
+			result.Hits++
+		}
+	}
+}
+
+// claim finds the unanswered key of c that starts header, or returns -1. The
+// search begins at next, since servers answer in order, and wraps around,
+// since proxies need not.
+func (b *batch) claim(c *command, next int, header []byte) int {
+	for range c.last - c.first {
+		if next == c.last {
+			next = c.first
+		}
+		key := b.key(next)
+		if !b.keys[next].answered && len(header) > len(key) && header[len(key)] == ' ' && bytes.Equal(header[:len(key)], key) {
+			b.keys[next].answered = true
+			return next
+		}
+		next++
+	}
+	return -1
+}
+
+func parseFlagsAndSize(text []byte) (flags uint32, size int, ok bool) {
+	f, text := cutNumber(text)
+	if f < 0 || f > 1<<32-1 || len(text) == 0 || text[0] != ' ' {
+		return 0, 0, false
+	}
+	n, text := cutNumber(text[1:])
+	return uint32(f), int(n), n >= 0 && n <= workload.MaxValueSize && len(text) == 0
+}
+
+// cutNumber reads up to ten digits, and returns -1 if there are none.
+func cutNumber(text []byte) (n int64, rest []byte) {
+	i := 0
+	for ; i < len(text) && i < 10 && text[i]-'0' <= 9; i++ {
+		n = 10*n + int64(text[i]-'0')
+	}
+	if i == 0 {
+		return -1, text
+	}
+	return n, text[i:]
+}
+
+// line returns the next line without its CRLF, valid until the next read.
+func (r *replyReader) line() ([]byte, error) {
+	for {
+		unread := r.buf[r.start:r.end]
+		if n := bytes.IndexByte(unread, '\n'); n >= 0 {
+			if n == 0 || unread[n-1] != '\r' {
+				return nil, fmt.Errorf("reply line %.120q does not end in CRLF", unread[:n])
+			}
+			r.start += n + 1
+			return unread[:n-1], nil
+		}
+		if len(unread) > maxLine {
+			return nil, fmt.Errorf("reply line %.120q does not end within %d bytes", unread, maxLine)
+		}
+		if err := r.fill(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// block returns the next size bytes and consumes the CRLF after them.
+func (r *replyReader) block(size int) ([]byte, error) {
+	for r.end-r.start < size+2 {
+		if err := r.fill(); err != nil {
+			return nil, err
+		}
+	}
+	data := r.buf[r.start:][:size+2]
+	if data[size] != '\r' || data[size+1] != '\n' {
+		return nil, fmt.Errorf("a value announced as %d bytes does not end there", size)
+	}
+	r.start += size + 2
+	return data[:size], nil
+}
+
+// fill reads more. The buffer grows with the bytes that arrive, never with a
+// size that a server merely claims.
+func (r *replyReader) fill() error {
+	if r.start > 0 {
+		r.start, r.end = 0, copy(r.buf, r.buf[r.start:r.end])
+	}
+	if r.end == len(r.buf) {
+		r.buf = append(r.buf, make([]byte, max(minBuffer, len(r.buf)))...)
+	}
+	n, err := r.source.Read(r.buf[r.end:])
+	r.end += n
+	if n > 0 {
+		r.lastRead = time.Now()
+		r.onRead(r.lastRead)
+		return nil
+	}
+	if errors.Is(err, io.EOF) {
+		return errors.New("the server closed the connection")
+	}
+	return err
+}

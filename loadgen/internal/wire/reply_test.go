@@ -1,0 +1,100 @@
+package wire
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"testing"
+	"testing/iotest"
+	"time"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
+)
+
+func item(key string, size int) string {
+	return fmt.Sprintf("VALUE %s 0 %d\r\n%s\r\n", key, size, workload.AppendValue(nil, []byte(key), size))
+}
+
+func readerOf(source io.Reader) *replyReader {
+	return &replyReader{source: source, onRead: func(time.Time) {}}
+}
+
+// answer parses the replies to "get a ab c" and "set d".
+func answer(source io.Reader) ([]Result, error) {
+	p := Pipeline{links: []*link{{}}}
+	p.Get([]byte("a"))
+	p.AlsoGet([]byte("ab"))
+	p.AlsoGet([]byte("c"))
+	p.Queue(Set, []byte("d"), 5, 0)
+	return p.results, readerOf(source).readBatch(&p.links[0].batch, p.results)
+}
+
+const tail = "END\r\nSTORED\r\n"
+
+var replyCases = []struct {
+	name, stream string
+	hits         int
+	soft, fatal  string
+}{
+	{name: "misses", stream: tail},
+	{name: "hits", stream: item("a", 1) + item("ab", 20) + item("c", 40) + tail, hits: 3},
+	{name: "out of order", stream: item("c", 9) + item("ab", 9) + item("a", 9) + tail, hits: 3},
+	{name: "another key's value", stream: strings.Replace(item("a", 9), " a ", " c ", 1) + tail, soft: "wrong value for key c"},
+	{name: "wrong flags", stream: strings.Replace(item("a", 9), " 0 ", " 7 ", 1) + tail, soft: "flags 7"},
+	{name: "emptied value", stream: item("a", 0) + tail, soft: "wrong value"},
+	{name: "refused set", stream: "END\r\nSERVER_ERROR out of memory\r\n", soft: "out of memory"},
+	{name: "unasked key", stream: item("z", 9) + tail, fatal: "did not ask"},
+	{name: "key twice", stream: item("a", 9) + item("a", 9) + tail, hits: 1, fatal: "did not ask"},
+	{name: "wrong length", stream: "VALUE a 0 1\r\nxyz\r\n" + tail, fatal: "does not end there"},
+	{name: "absurd length", stream: "VALUE a 0 9999999999\r\n", fatal: "malformed"},
+	{name: "wrong status", stream: "END\r\nNOT_STORED\r\n", fatal: "NOT_STORED"},
+	{name: "bare newline", stream: "END\n", fatal: "CRLF"},
+	{name: "cut short", stream: "VALUE a 0 1000000000\r\nx", fatal: "closed the connection"},
+}
+
+func says(err error, want string) bool {
+	return (err == nil) == (want == "") && strings.Contains(fmt.Sprint(err), want)
+}
+
+func TestReplies(t *testing.T) {
+	for _, c := range replyCases {
+		results, err := answer(strings.NewReader(c.stream))
+		soft := errors.Join(results[0].Err, results[1].Err)
+		if results[0].Hits != c.hits || !says(soft, c.soft) || !says(err, c.fatal) {
+			t.Errorf("%s: %d hits, request error %v, stream error %v", c.name, results[0].Hits, soft, err)
+		}
+	}
+}
+
+func FuzzReplies(f *testing.F) {
+	for _, c := range replyCases {
+		f.Add(c.stream)
+	}
+	f.Fuzz(func(t *testing.T, stream string) {
+		whole, wholeErr := answer(strings.NewReader(stream))
+		split, splitErr := answer(iotest.OneByteReader(strings.NewReader(stream)))
+		if whole[0].Hits > 3 {
+			t.Fatalf("%d hits for 3 keys", whole[0].Hits)
+		}
+		if len(stream) < maxLine && (whole[0].Hits != split[0].Hits || fmt.Sprint(wholeErr) != fmt.Sprint(splitErr)) {
+			t.Fatalf("the outcome depends on packet boundaries: %v, %v", wholeErr, splitErr)
+		}
+	})
+}
+
+func FuzzStats(f *testing.F) {
+	f.Add("STAT pid 1\r\nSTAT version 1.6 x\r\nEND\r\n")
+	f.Add("ERROR\r\n")
+	f.Fuzz(func(t *testing.T, stream string) {
+		stats := map[string]string{}
+		if readerOf(strings.NewReader(stream)).readStats(stats) == nil && !strings.Contains(stream, "END\r\n") {
+			t.Fatal("accepted without END")
+		}
+		for name := range stats {
+			if !strings.Contains(stream, "STAT "+name) {
+				t.Fatalf("invented %q", name)
+			}
+		}
+	})
+}

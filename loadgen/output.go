@@ -1,0 +1,43 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
+	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+)
+
+func writeJSON[T any](w io.Writer, value T) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
+}
+
+// resultTable shows a result below the given rows.
+func resultTable(r driver.Result, rows ...[]string) report.Table {
+	duration := fmt.Sprintf("%.2f s", r.Seconds)
+	if r.Interrupted {
+		duration += " (interrupted)"
+	}
+	hits := "no gets"
+	if r.Gets > 0 {
+		hits = fmt.Sprintf("%.2f%% (%d of %d keys)", 100*r.HitRatio, r.Hits, r.Gets)
+	}
+	l := r.Latency
+	rows = append(rows,
+		[]string{"measured", duration},
+		[]string{"throughput", fmt.Sprintf("%s keys/s in %s requests/s", chart.Compact(r.KeysPerSecond), chart.Compact(r.RequestsPerSecond))},
+		[]string{"hit ratio", hits},
+		[]string{"writes", fmt.Sprint(r.Writes)},
+		[]string{"errors", fmt.Sprintf("%d (%d wrong values)", r.Errors, r.WrongValues)},
+		[]string{"latency µs", fmt.Sprintf("p50 %.0f   p90 %.0f   p99 %.0f   p99.9 %.0f   max %.0f", l.P50, l.P90, l.P99, l.P999, l.Max)},
+	)
+	// A few requests are always in the queue when a fixed-rate run ends.
+	if r.Unsent > r.Requests/100 {
+		rows = append(rows, []string{"unsent", fmt.Sprintf("%d requests: the offered rate was not sustained", r.Unsent)})
+	}
+	return report.Table{Rows: rows}
+}
