@@ -1,0 +1,245 @@
+package devices
+
+import (
+	"encoding/binary"
+
+	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/txset"
+)
+
+// guest is a TM for the emulator's kernel threads. Both guests buffer writes
+// until commit, so they differ only in how they read and how they commit.
+type guest interface {
+	prepare()                             // before each launch
+	owner(call int) (thread int)          // which thread runs a call
+	begin(t *thread)                      // before each attempt
+	read(t *thread, addr int, dst []byte) // panics with doomed rather than see a torn state
+	// commit calls t.finish once the attempt is sure to be serialisable and has
+	// its write set to itself. It reports false if the attempt must run again.
+	commit(t *thread) bool
+}
+
+// abort is how an attempt is cut short, by panic.
+type abort uint8
+
+const (
+	doomed   abort = iota // it conflicts with another thread
+	tooLarge              // it writes more than a kernel may
+)
+
+const (
+	maxKernelWrite = 96 << 10
+	prefetchWindow = 32
+	// maxAttempts bounds the work that one call can waste; then the host decides.
+	maxAttempts = 64
+)
+
+// thread is a kernel thread, and the transaction that it is running.
+type thread struct {
+	id        int
+	board     *board
+	shadow    *shadow
+	conflicts uint64
+
+	mine   []int // the calls to run
+	next   int   // index into mine
+	warmed int
+	inputs [][]byte
+
+	call       int
+	attempts   int
+	outcome    hetm.Status // Committed while the attempt may yet commit
+	aborted    bool
+	out        []byte
+	reads      txset.Spans
+	writes     txset.Spans
+	redo       txset.Buffer
+	reductions txset.Reductions
+	word       [8]byte
+
+	_ [hetm.LineSize]byte
+}
+
+func (t *thread) run() {
+	l := &t.board.launch
+	t.mine, t.next, t.warmed, t.attempts = t.mine[:0], 0, 0, 0
+	for i := range l.calls {
+		if l.threads == 1 || t.board.guest.owner(i) == t.id {
+			t.mine = append(t.mine, i)
+		}
+	}
+	for t.next < len(t.mine) {
+		t.runUntilAbort()
+	}
+}
+
+func (t *thread) runUntilAbort() {
+	inKernel := false
+	defer func() {
+		if !inKernel {
+			return
+		}
+		if recover() == doomed {
+			t.conflicts++
+			return
+		}
+		// A kernel that panics by itself will do so again on the CPU, where its
+		// caller can hear of it.
+		t.giveUp(hetm.Capacity)
+		t.commit()
+	}()
+	b := t.board
+	for t.next < len(t.mine) {
+		t.call = t.mine[t.next]
+		t.reset()
+		b.guest.begin(t)
+		kernel := b.kernels[b.launch.calls[t.call].Kernel]
+		switch t.attempts++; {
+		case kernel.Func == nil:
+			t.outcome = hetm.Capacity
+		case t.attempts > maxAttempts:
+			t.outcome = hetm.Conflict
+		default:
+			inKernel = true
+			if t.next >= t.warmed && kernel.Prefetch != nil {
+				t.warm(kernel)
+			}
+			out, err := kernel.Func(t, b.launch.inputOf(t.call), t.out)
+			inKernel = false
+			if t.out = out; err == hetm.ErrCapacity { //nolint:errorlint // compared by identity
+				t.giveUp(hetm.Capacity)
+			} else if err != nil {
+				t.dropWrites()
+				t.aborted = true
+			}
+		}
+		t.commit()
+	}
+}
+
+func (t *thread) commit() {
+	if t.board.guest.commit(t) {
+		t.next, t.attempts = t.next+1, 0
+	} else {
+		t.conflicts++
+	}
+}
+
+func (t *thread) warm(kernel *hetm.Kernel) {
+	b := t.board
+	t.inputs = t.inputs[:0]
+	for t.warmed = t.next; t.warmed < len(t.mine) && len(t.inputs) < prefetchWindow; t.warmed++ {
+		i := t.mine[t.warmed]
+		if b.kernels[b.launch.calls[i].Kernel] != kernel {
+			break
+		}
+		t.inputs = append(t.inputs, b.launch.inputOf(i))
+	}
+	kernel.Prefetch(hetm.NewView(b.replica), t.inputs)
+}
+
+func (t *thread) reset() {
+	t.dropWrites()
+	t.reads, t.out, t.outcome, t.aborted = t.reads[:0], t.out[:0], hetm.Committed, false
+}
+
+func (t *thread) dropWrites() {
+	t.writes, t.reductions = t.writes[:0], t.reductions[:0]
+	t.redo.Reset()
+}
+
+func (t *thread) giveUp(why hetm.Status) {
+	t.reset()
+	t.outcome = why
+}
+
+func (t *thread) readOnly() bool { return len(t.writes) == 0 && len(t.reductions) == 0 }
+
+// finish settles the call's status, tells the tracker, and writes back. It
+// reports whether the replica changed.
+func (t *thread) finish() (wrote bool) {
+	b := t.board
+	l, tracker := &b.launch, &b.tracker
+	lane, result := &l.lanes[l.calls[t.call].Lane], &l.results[t.call]
+	snapshot := l.fresh && lane.touched == 0 && t.readOnly() && !tracker.sawWrites(t.reads)
+	switch {
+	case lane.failed:
+		result.Status = hetm.Skipped
+		return false
+	case t.outcome != hetm.Committed:
+		result.Status, lane.failed = t.outcome, true
+		return false
+	case !snapshot && !tracker.fits(t.shadow, t.reads, t.writes, len(t.reductions)), !l.emit(t.call, t.out):
+		result.Status, lane.failed = hetm.Capacity, true
+		return false
+	case snapshot:
+		result.Status, result.Aborted = hetm.Committed, t.aborted
+		return false
+	}
+	lines := tracker.partitionLines
+	lane.touched |= hetm.Partitions(t.reads.Partitions(lines) | t.writes.Partitions(lines))
+	tracker.record(t.shadow, t.reads, t.writes, t.reductions)
+	t.redo.Redo(b.replica)
+	for _, r := range t.reductions {
+		r.Fold(b.replica)
+		lane.touched |= tracker.partitionOfLine(uint32(r.Addr / hetm.LineSize))
+	}
+	result.Status, result.Aborted, result.Touched = hetm.Speculative, t.aborted, lane.touched
+	return !t.readOnly()
+}
+
+// changed calls fn for each span that the attempt writes or reduces.
+func (t *thread) changed(fn func(txset.Span) bool) bool {
+	for _, s := range t.writes {
+		if !fn(s) {
+			return false
+		}
+	}
+	for _, r := range t.reductions {
+		if !fn(txset.SpanOf(r.Addr, 8)) {
+			return false
+		}
+	}
+	return true
+}
+
+func (t *thread) Read(addr int, dst []byte) {
+	if len(dst) == 0 {
+		return
+	}
+	if len(t.reductions) > 0 {
+		t.reductions.Demote(t, addr, len(dst), false)
+	}
+	t.board.guest.read(t, addr, dst)
+	t.reads = append(t.reads, txset.SpanOf(addr, len(dst)))
+	t.redo.Overlay(addr, dst)
+}
+
+func (t *thread) Load(addr int) uint64 {
+	t.Read(addr, t.word[:])
+	return binary.LittleEndian.Uint64(t.word[:])
+}
+
+func (t *thread) Write(addr int, src []byte) {
+	if len(t.board.replica[addr:addr+len(src)]) == 0 {
+		return
+	}
+	if len(t.reductions) > 0 {
+		t.reductions.Demote(t, addr, len(src), true)
+	}
+	if t.redo.Size()+len(src) > maxKernelWrite {
+		panic(tooLarge)
+	}
+	t.writes.Add(txset.SpanOf(addr, len(src)))
+	t.redo.Add(addr, src)
+}
+
+func (t *thread) Store(addr int, v uint64) {
+	var word [8]byte
+	binary.LittleEndian.PutUint64(word[:], v)
+	t.Write(addr, word[:])
+}
+
+func (t *thread) Reduce(addr int, op hetm.Reduction, v int64) {
+	t.reductions.Add(txset.Reduction{Addr: addr, Operand: v, Op: txset.Operator(op)}, len(t.board.replica))
+}

@@ -1,0 +1,134 @@
+package hetm
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// A device's work is speculative until the host has all of it, so losing the
+// device loses nothing acknowledged. Its calls go back to the feeder unrun.
+
+var errDown = errors.New("hetm: the device is down")
+
+// call makes one device call under the watchdog.
+func (d *driver) call(f func() error) error {
+	ticket := d.watchdog.enter()
+	err := guard(f)
+	if !d.watchdog.leave(ticket) {
+		return errHung
+	}
+	return err
+}
+
+// guard turns a device's panic into a fault.
+func guard(f func() error) (err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("device panicked: %v", p)
+		}
+	}()
+	return f()
+}
+
+// abandon gives up the open round and lets the CPU carry on alone. A hung call
+// may still be using its arguments, so they are left untouched.
+func (d *driver) abandon(cause error) {
+	d.feeder.Health(cause)
+	d.stats.DeviceFaults++
+	r := &d.round
+	if d.copying == nil || !d.endCopyBack() {
+		r.discard(r.tally.touched)
+		r.cpuLost = 0
+	}
+	if len(r.batches) > 0 || r.terms != nil {
+		d.endRoundAs(Skipped)
+	}
+	d.resume()
+	if b := d.hand.Batch; b != nil {
+		d.feeder.Settle(&Batch{ID: b.ID, Calls: slices.Clone(b.Calls), Results: make([]Result, len(b.Calls))})
+		d.spare, d.hand = append(d.spare, b), hand{}
+	}
+	d.streaming.Store(false)
+	d.setUp(false)
+}
+
+// reopen waits for the device to work again and marks its whole replica stale.
+// It reports false if the region closes first.
+func (d *driver) reopen() bool {
+	d.background.Wait()
+	for delay := 50 * time.Millisecond; ; delay = min(2*delay, 2*time.Second) {
+		_ = guard(d.device.Close) // it has failed already, and has been reported
+		select {
+		case <-d.closing:
+			return false
+		case <-time.After(delay):
+		}
+		if guard(func() error { return d.device.Open(d.config) }) != nil {
+			continue
+		}
+		if !d.setUp(true) {
+			continue
+		}
+		d.region.gate.pause()
+		d.region.logs.stale.markAll()
+		d.region.gate.resume()
+		if err := d.reconcile(nil); err == nil {
+			d.publish()
+			d.feeder.Health(nil)
+			return true
+		} else if !errors.Is(err, errHung) {
+			d.abandon(err)
+		}
+	}
+}
+
+// setUp publishes the device's health. A region that is closing does not wait
+// for a device that is down, so none may come up then.
+func (d *driver) setUp(up bool) bool {
+	d.statsMu.Lock()
+	defer d.statsMu.Unlock()
+	d.stats.DeviceUp = up && !d.closed()
+	d.published = d.stats
+	return d.stats.DeviceUp
+}
+
+func (d *driver) up() bool {
+	d.statsMu.Lock()
+	defer d.statsMu.Unlock()
+	return d.published.DeviceUp
+}
+
+// pollDown is how often a caller that waits for the driver asks whether it is stuck.
+const pollDown = 20 * time.Millisecond
+
+func (d *driver) requestCheck() error {
+	reply := make(chan error, 1)
+	for checks := d.checks; d.up(); {
+		select {
+		case checks <- reply:
+			checks = nil
+			d.signal()
+		case err := <-reply:
+			return err
+		case <-time.After(pollDown):
+		}
+	}
+	return errDown
+}
+
+func (d *driver) close() error {
+	close(d.closing)
+	d.signal()
+	for {
+		select {
+		case <-d.exited:
+			return d.closeErr
+		case <-time.After(pollDown):
+			if !d.up() {
+				return nil // the driver closes the device if its call ever returns
+			}
+		}
+	}
+}

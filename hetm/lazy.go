@@ -1,0 +1,101 @@
+package hetm
+
+import (
+	"encoding/binary"
+
+	"github.com/hetmcached/hetmcached/internal/txset"
+)
+
+// lazy is a guest that buffers its writes until it commits.
+type lazy struct {
+	stm
+	redo txset.Buffer
+}
+
+func (t *lazy) get(self Tx, addr int, dst []byte) {
+	if len(dst) == 0 {
+		return
+	}
+	if len(t.reductions) > 0 {
+		t.reductions.Demote(self, addr, len(dst), false)
+	}
+	t.read(addr, dst)
+	t.redo.Overlay(addr, dst)
+}
+
+func (t *lazy) getWord(self Tx, addr int) uint64 {
+	if t.redo.Empty() {
+		if v, ok := t.load(addr); ok {
+			return v
+		}
+	}
+	var word [8]byte
+	t.get(self, addr, word[:])
+	return binary.LittleEndian.Uint64(word[:])
+}
+
+func (t *lazy) put(self Tx, addr int, src []byte) txset.Span {
+	if len(t.reductions) > 0 {
+		t.reductions.Demote(self, addr, len(src), true)
+	}
+	lines := t.admit(addr, len(src), t.redo.Size())
+	t.redo.Add(addr, src)
+	return lines
+}
+
+// commitFrom locks t.writes[unlocked:] and commits.
+func (t *lazy) commitFrom(unlocked int) {
+	if t.readOnly() {
+		return
+	}
+	t.lockAtCommit(unlocked)
+	t.publish(&t.redo)
+	t.redo.Reset()
+}
+
+func (t *lazy) rollback() {
+	t.unlockUnchanged()
+	t.redo.Reset()
+}
+
+// tinySTM locks a line when it first writes it, so a doomed writer stops early,
+// and extends its snapshot rather than abort on a newer version.
+type tinySTM struct{ lazy }
+
+func (t *tinySTM) Load(addr int) uint64      { return t.getWord(t, addr) }
+func (t *tinySTM) Read(addr int, dst []byte) { t.get(t, addr, dst) }
+func (t *tinySTM) commit()                   { t.commitFrom(len(t.writes)) }
+
+func (t *tinySTM) Store(addr int, v uint64) {
+	word := wordOf(v)
+	t.Write(addr, word[:])
+}
+
+func (t *tinySTM) Write(addr int, src []byte) {
+	if len(src) > 0 {
+		t.lockOnEncounter(t.put(t, addr, src))
+	}
+}
+
+// tl2 takes no lock before commit, and aborts on reading a newer version.
+type tl2 struct{ lazy }
+
+func (t *tl2) Load(addr int) uint64      { return t.getWord(t, addr) }
+func (t *tl2) Read(addr int, dst []byte) { t.get(t, addr, dst) }
+func (t *tl2) commit()                   { t.commitFrom(0) }
+
+func (t *tl2) Store(addr int, v uint64) {
+	word := wordOf(v)
+	t.Write(addr, word[:])
+}
+
+func (t *tl2) Write(addr int, src []byte) {
+	if len(src) > 0 {
+		t.put(t, addr, src)
+	}
+}
+
+func wordOf(v uint64) (word [8]byte) {
+	binary.LittleEndian.PutUint64(word[:], v)
+	return word
+}

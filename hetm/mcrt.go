@@ -1,0 +1,71 @@
+package hetm
+
+import (
+	"encoding/binary"
+
+	"github.com/hetmcached/hetmcached/internal/txset"
+)
+
+// mcRT writes in place under its locks and keeps the old bytes in an undo log.
+// Reading its own writes and committing cost nothing extra; aborting does.
+type mcRT struct {
+	stm
+	undo txset.Buffer
+}
+
+func (t *mcRT) Load(addr int) uint64 {
+	if v, ok := t.load(addr); ok {
+		return v
+	}
+	var word [8]byte
+	t.Read(addr, word[:])
+	return binary.LittleEndian.Uint64(word[:])
+}
+
+func (t *mcRT) Read(addr int, dst []byte) {
+	if len(dst) == 0 {
+		return
+	}
+	if len(t.reductions) > 0 {
+		t.reductions.Demote(t, addr, len(dst), false)
+	}
+	t.read(addr, dst)
+}
+
+func (t *mcRT) Store(addr int, v uint64) {
+	word := wordOf(v)
+	t.Write(addr, word[:])
+}
+
+func (t *mcRT) Write(addr int, src []byte) {
+	if len(src) == 0 {
+		return
+	}
+	if len(t.reductions) > 0 {
+		t.reductions.Demote(t, addr, len(src), true)
+	}
+	t.lockOnEncounter(t.admit(addr, len(src), t.undo.Size()))
+	dst := t.replica[addr : addr+len(src)]
+	t.undo.Add(addr, dst)
+	copy(dst, src)
+}
+
+func (t *mcRT) commit() {
+	if t.readOnly() {
+		return
+	}
+	t.lockAtCommit(len(t.writes))
+	t.publish(nil)
+	t.undo.Reset()
+}
+
+func (t *mcRT) rollback() {
+	if len(t.locks) == 0 {
+		return
+	}
+	t.undo.Undo(t.replica)
+	t.undo.Reset()
+	// A reader may have copied the undone bytes between its two checks of the
+	// orec. Only a new version tells it so.
+	t.unlock(t.region.clock.Add(1))
+}

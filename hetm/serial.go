@@ -1,0 +1,66 @@
+package hetm
+
+import (
+	"encoding/binary"
+
+	"github.com/hetmcached/hetmcached/internal/txset"
+)
+
+// serial is the fall-back guest. It runs while every other worker is held at
+// the gate, so it needs no locks and cannot conflict: that guarantees progress.
+type serial struct {
+	access
+	region      *Region
+	undo        txset.Buffer
+	irrevocable bool // keep no undo log and no read set
+}
+
+func (t *serial) init(r *Region) { t.region, t.replica = r, r.replica }
+
+func (t *serial) begin() { t.reads, t.writes = t.reads[:0], t.writes[:0] }
+
+func (t *serial) Load(addr int) uint64 {
+	var word [8]byte
+	t.Read(addr, word[:])
+	return binary.LittleEndian.Uint64(word[:])
+}
+
+func (t *serial) Read(addr int, dst []byte) {
+	if copy(dst, t.replica[addr:addr+len(dst)]) > 0 && !t.irrevocable {
+		t.reads.Add(txset.SpanOf(addr, len(dst)))
+	}
+}
+
+func (t *serial) Store(addr int, v uint64) {
+	word := wordOf(v)
+	t.Write(addr, word[:])
+}
+
+func (t *serial) Write(addr int, src []byte) {
+	if len(src) == 0 {
+		return
+	}
+	dst := t.replica[addr : addr+len(src)]
+	if !t.irrevocable {
+		t.undo.Add(addr, dst)
+	}
+	t.writes.Add(txset.SpanOf(addr, len(src)))
+	copy(dst, src)
+}
+
+func (t *serial) Reduce(addr int, op Reduction, v int64) {
+	t.Store(addr, uint64(txset.Operator(op).Apply(int64(t.Load(addr)), v)))
+}
+
+func (t *serial) commit() {
+	if len(t.writes) > 0 {
+		t.worker.enterCommit()
+		t.worker.leaveCommit(t.region.clock.Add(1), t.writes)
+		t.undo.Reset()
+	}
+}
+
+func (t *serial) rollback() {
+	t.undo.Undo(t.replica)
+	t.undo.Reset()
+}

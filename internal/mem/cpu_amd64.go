@@ -1,0 +1,13 @@
+package mem
+
+import "unsafe"
+
+//go:noescape
+func prefetch(p unsafe.Pointer)
+
+// LoadFence keeps earlier plain loads ahead of later ones. amd64 never reorders them.
+func LoadFence() {}
+
+// StoreFence keeps an earlier lock acquisition ahead of later plain stores.
+// amd64 never reorders them.
+func StoreFence() {}

@@ -1,0 +1,12 @@
+package mem
+
+import "unsafe"
+
+//go:noescape
+func prefetch(p unsafe.Pointer)
+
+// LoadFence keeps earlier plain loads ahead of later ones.
+func LoadFence()
+
+// StoreFence keeps an earlier lock acquisition ahead of later plain stores.
+func StoreFence()

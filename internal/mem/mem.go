@@ -1,0 +1,32 @@
+// Package mem holds the project's unsafe code and assembly: memory outside the
+// Go heap, prefetching and fences.
+package mem
+
+import (
+	"fmt"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Map returns zeroed memory that the garbage collector and the race detector do
+// not see. Pages take up RAM only once touched.
+func Map(size int) ([]byte, error) {
+	b, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
+	if err != nil {
+		return nil, fmt.Errorf("map %d MiB of memory: %w", (size+1<<20-1)>>20, err)
+	}
+	preferHugePages(b)
+	return b, nil
+}
+
+// Unmap releases what Map returned.
+func Unmap(b []byte) error { return unix.Munmap(b) }
+
+// Prefetch starts loading the cache line that holds b[i]. An index out of range
+// is ignored, so a hint may come from an unvalidated read.
+func Prefetch(b []byte, i int) {
+	if uint(i) < uint(len(b)) {
+		prefetch(unsafe.Pointer(&b[i]))
+	}
+}

@@ -1,0 +1,76 @@
+package txset
+
+// Buffer is a list of byte ranges with their contents. A lazy guest keeps its
+// new bytes in one, and an eager guest the old.
+type Buffer struct {
+	ranges []byteRange
+	data   []byte
+	filter [4]uint64 // a bit per line, modulo 256, so that most reads skip the list
+}
+
+type byteRange struct{ addr, from, to int }
+
+// Add records that src belongs at addr.
+func (b *Buffer) Add(addr int, src []byte) {
+	b.ranges = append(b.ranges, byteRange{addr, len(b.data), len(b.data) + len(src)})
+	b.data = append(b.data, src...)
+	s := SpanOf(addr, len(src))
+	for l, last := s.First, min(s.Last, s.First+255); l <= last; l++ {
+		b.filter[l>>6&3] |= 1 << (l & 63)
+	}
+}
+
+// Size is the bytes that the buffer takes, its bookkeeping included.
+func (b *Buffer) Size() int { return len(b.data) + 24*len(b.ranges) }
+
+// Empty reports whether nothing has been added.
+func (b *Buffer) Empty() bool { return len(b.ranges) == 0 }
+
+// Overlay patches dst, which was read from addr, with the buffered bytes.
+func (b *Buffer) Overlay(addr int, dst []byte) {
+	if b.Empty() || !b.mayHold(SpanOf(addr, len(dst))) {
+		return
+	}
+	for _, r := range b.ranges {
+		lo, hi := max(addr, r.addr), min(addr+len(dst), r.addr+r.to-r.from)
+		if lo < hi {
+			copy(dst[lo-addr:hi-addr], b.data[r.from+lo-r.addr:])
+		}
+	}
+}
+
+func (b *Buffer) mayHold(s Span) bool {
+	for l, last := s.First, min(s.Last, s.First+255); l <= last; l++ {
+		if b.filter[l>>6&3]&(1<<(l&63)) != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// Redo copies the ranges into replica, oldest first.
+func (b *Buffer) Redo(replica []byte) {
+	for _, r := range b.ranges {
+		copy(replica[r.addr:], b.data[r.from:r.to])
+	}
+}
+
+// Undo copies the ranges into replica, newest first.
+func (b *Buffer) Undo(replica []byte) {
+	for i := len(b.ranges) - 1; i >= 0; i-- {
+		r := b.ranges[i]
+		copy(replica[r.addr:], b.data[r.from:r.to])
+	}
+}
+
+// Reset empties the buffer, and lets go of what one huge transaction left.
+func (b *Buffer) Reset() {
+	const keep = 2 << 20
+	if b.Empty() {
+		return
+	}
+	if cap(b.data) > keep {
+		*b = Buffer{}
+	}
+	b.ranges, b.data, b.filter = b.ranges[:0], b.data[:0], [4]uint64{}
+}
