@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
@@ -42,10 +43,12 @@ var operations = map[string]wire.Op{
 type csvParser struct {
 	delimiter byte
 	// header is the normalised header row, if there is one.
-	header  string
-	started bool
-	fields  [][]byte
-	key     []byte
+	header string
+	// width is the number of fields in a row, and zero before the first.
+	width    int
+	position [columns]int
+	fields   [][]byte
+	key      []byte
 }
 
 func guessDelimiter(line []byte) (delimiter byte, fields int) {
@@ -59,15 +62,16 @@ func guessDelimiter(line []byte) (delimiter byte, fields int) {
 
 func (p *csvParser) parse(line []byte) (Request, bool, error) {
 	p.fields = splitFields(p.fields[:0], line, p.delimiter)
-	for n := len(p.fields); n > columns && len(p.fields[n-1]) == 0; n-- {
+	first := p.width == 0
+	if first {
+		p.width, p.position = columns, [columns]int{0, 1, 2, 3, 4, 5, 6}
+	}
+	for n := len(p.fields); n > p.width && len(p.fields[n-1]) == 0; n-- {
 		p.fields = p.fields[:n-1]
 	}
-	if !p.started {
-		p.started = true
-		if !bytes.ContainsAny(line, "0123456789") {
-			p.header = normalise(line)
-			return Request{}, false, checkHeader(p.fields)
-		}
+	if first && !slices.ContainsFunc(p.fields, isDigits) {
+		p.header = normalise(line)
+		return Request{}, false, p.readHeader()
 	}
 	request, err := p.parseRow()
 	// Files joined with cat repeat their header.
@@ -77,14 +81,23 @@ func (p *csvParser) parse(line []byte) (Request, bool, error) {
 	return request, true, err
 }
 
-// checkHeader refuses a header that shows the columns to be in another order.
-func checkHeader(fields [][]byte) error {
-	if len(fields) != columns {
-		return fmt.Errorf("the header has %d columns; want %d: %s", len(fields), columns, columnList)
+func isDigits(field []byte) bool { return len(field) > 0 && len(bytes.Trim(field, "0123456789.")) == 0 }
+
+// readHeader finds the columns by name. Names that it does not know will do
+// as long as nothing contradicts the usual order.
+func (p *csvParser) readHeader() error {
+	usual := len(p.fields) == columns
+	var named [columns]bool
+	for i, field := range p.fields {
+		if column, known := headings[normalise(field)]; known {
+			p.position[column], named[column] = i, true
+			usual = usual && column == i
+		}
 	}
-	for i, field := range fields {
-		if want, known := headings[normalise(field)]; known && want != i {
-			return fmt.Errorf("column %d is %q; want the order %s", i+1, field, columnList)
+	p.width = len(p.fields)
+	for _, column := range []int{colKey, colKeySize, colValueSize, colOperation, colTTL} {
+		if !usual && !named[column] {
+			return fmt.Errorf("the header names no %q column; want %s", strings.Split(columnList, ", ")[column], columnList)
 		}
 	}
 	return nil
@@ -92,31 +105,32 @@ func checkHeader(fields [][]byte) error {
 
 func (p *csvParser) parseRow() (Request, error) {
 	// Twitter's keys hold unquoted commas, so extra fields belong to the key.
-	extra := len(p.fields) - columns
+	extra, at := len(p.fields)-p.width, p.position[colKey]
 	if extra < 0 {
-		return Request{}, fmt.Errorf("%d fields; want %d: %s", len(p.fields), columns, columnList)
+		return Request{}, fmt.Errorf("%d fields; want %d, with %s", len(p.fields), p.width, columnList)
 	}
-	p.key = append(p.key[:0], p.fields[colKey]...)
-	for _, part := range p.fields[colKey+1:][:extra] {
+	p.key = append(p.key[:0], p.fields[at]...)
+	for _, part := range p.fields[at+1:][:extra] {
 		p.key = append(append(p.key, p.delimiter), part...)
 	}
-	row := slices.Delete(p.fields, colKey+1, colKey+1+extra)
+	fields := slices.Delete(p.fields, at+1, at+1+extra)
+	field := func(column int) []byte { return fields[p.position[column]] }
 
-	op, known := operations[string(row[colOperation])]
+	op, known := operations[string(field(colOperation))]
 	if !known {
-		if op, known = operations[string(bytes.ToLower(row[colOperation]))]; !known {
-			return Request{}, fmt.Errorf("operation %.40q is not get, gets, set, add, replace, cas, append, prepend, delete, incr or decr", row[colOperation])
+		if op, known = operations[string(bytes.ToLower(field(colOperation)))]; !known {
+			return Request{}, fmt.Errorf("operation %.40q is not get, gets, set, add, replace, cas, append, prepend, delete, incr or decr", field(colOperation))
 		}
 	}
-	keySize, err := number("key size", row[colKeySize], workload.MaxKeySize)
+	keySize, err := number("key size", field(colKeySize), workload.MaxKeySize)
 	if err != nil {
 		return Request{}, err
 	}
-	valueSize, err := number("value size", row[colValueSize], workload.MaxValueSize)
+	valueSize, err := number("value size", field(colValueSize), workload.MaxValueSize)
 	if err != nil {
 		return Request{}, err
 	}
-	ttl, err := number("TTL", row[colTTL], math.MaxInt32)
+	ttl, err := number("TTL", field(colTTL), math.MaxInt32)
 	if err != nil {
 		return Request{}, err
 	}

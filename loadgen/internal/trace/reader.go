@@ -47,6 +47,8 @@ type Reader struct {
 	release func()
 	line    int
 	format  Format
+	// guessed is set when Keys was inferred, not asked for.
+	guessed bool
 	// started is set once the first line with content has fixed the layout.
 	started bool
 	// seenKey is set once a list of keys is past where its heading could be.
@@ -120,6 +122,12 @@ func (r *Reader) parse(line []byte) (Request, bool, error) {
 	if r.format == Twitter {
 		return r.csv.parse(line)
 	}
+	// A stray first line must not turn a whole CSV file into a list of keys.
+	if r.guessed && bytes.ContainsAny(line, delimiters) {
+		if _, fields := guessDelimiter(line); fields >= columns {
+			return Request{}, false, fmt.Errorf("%.80q looks like CSV, but the lines above it do not: remove them, or give --format keys", line)
+		}
+	}
 	key := unquote(line)
 	if !r.seenKey {
 		r.seenKey = true
@@ -138,7 +146,7 @@ func (r *Reader) detect(line []byte) error {
 	case fields >= columns:
 		r.format = Twitter
 	case fields == 1:
-		r.format = Keys
+		r.format, r.guessed = Keys, true
 	default:
 		return fmt.Errorf("%.80q has %d fields, but Twitter's format has %d (%s); if the whole line is a key, give --format keys",
 			line, fields, columns, columnList)

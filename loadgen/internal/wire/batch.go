@@ -36,15 +36,21 @@ const (
 	flushSize       = 128 << 10
 )
 
-func (b *batch) start(c command) {
+// start fills the command in place. Copying a literal that was just built
+// field by field stalls the CPU's store forwarding, which shows in a profile.
+func (b *batch) start(op Op, request, size, ttl int) {
+	b.commands = append(b.commands, command{})
+	c := &b.commands[len(b.commands)-1]
+	c.op, c.request, c.size, c.ttl = op, request, size, ttl
 	c.first, c.last = len(b.keys), len(b.keys)
-	b.commands = append(b.commands, c)
-	b.valueBytes += c.size
+	b.valueBytes += size
 }
 
 func (b *batch) addKey(key []byte) {
 	b.text = append(append(b.text, ' '), key...)
-	b.keys = append(b.keys, keySpan{start: len(b.text) - len(key), end: len(b.text)})
+	b.keys = append(b.keys, keySpan{})
+	span := &b.keys[len(b.keys)-1]
+	span.start, span.end = len(b.text)-len(key), len(b.text)
 	b.commands[len(b.commands)-1].last++
 }
 

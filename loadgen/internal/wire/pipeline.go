@@ -86,9 +86,11 @@ func (p *Pipeline) Get(key []byte) { p.Queue(Get, key, 0, 0) }
 // Queue queues any request. Size and ttl apply to those that store.
 func (p *Pipeline) Queue(op Op, key []byte, size, ttl int) {
 	b := p.batchFor(key)
-	b.start(command{op: op, request: len(p.results), size: size, ttl: ttl})
+	b.start(op, len(p.results), size, ttl)
 	b.addKey(key)
-	p.results = append(p.results, Result{Op: op, Keys: 1})
+	p.results = append(p.results, Result{})
+	result := &p.results[len(p.results)-1]
+	result.Op, result.Keys = op, 1
 }
 
 // AlsoGet adds a key to the get that was queued last.
@@ -96,7 +98,7 @@ func (p *Pipeline) AlsoGet(key []byte) {
 	request := len(p.results) - 1
 	b := p.batchFor(key)
 	if n := len(b.commands); n == 0 || b.commands[n-1].request != request {
-		b.start(command{op: Get, request: request})
+		b.start(Get, request, 0, 0)
 	}
 	b.addKey(key)
 	p.results[request].Keys++

@@ -13,6 +13,8 @@ type Source struct {
 	// stride is coprime to the key count, so rank × stride permutes the keys
 	// and the popular ones are not those written first.
 	stride uint64
+	// fixedKeySize is zero when key sizes vary.
+	fixedKeySize int
 }
 
 // NewSource validates a workload and prepares it.
@@ -21,6 +23,9 @@ func NewSource(spec Spec) (*Source, error) {
 		return nil, err
 	}
 	s := &Source{spec: spec}
+	if spec.KeySize.Min() == spec.KeySize.Max() {
+		s.fixedKeySize = spec.KeySize.Min()
+	}
 	if n := uint64(spec.Keys); spec.Zipf > 0 {
 		s.zipf = newZipf(n, spec.Zipf)
 		s.stride, _ = bits.Mul64(n, golden)
@@ -45,7 +50,10 @@ var keyPadding = strings.Repeat("k", MaxKeySize)
 
 // AppendKey appends the text of a key: padding, then its number in hex.
 func (s *Source) AppendKey(dst []byte, key uint32) []byte {
-	size := s.spec.KeySize.Pick(mix(uint64(key) + golden))
+	size := s.fixedKeySize
+	if size == 0 {
+		size = s.spec.KeySize.Pick(mix(uint64(key) + golden))
+	}
 	dst = append(dst, keyPadding[:size-MinKeySize]...)
 	return binary.BigEndian.AppendUint64(dst, hexDigits(key))
 }
