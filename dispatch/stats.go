@@ -25,6 +25,7 @@ func (d *Dispatcher[J]) Stats() Stats {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	s := d.stats
+	s.MigratedRequests = d.history.migrated.Load()
 	s.CPUQ, s.GPUQ, s.SharedQ = d.cpuQ.requests, d.gpuQ.requests, d.sharedQ.requests
 	return s
 }

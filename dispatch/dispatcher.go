@@ -1,0 +1,234 @@
+package dispatch
+
+import (
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+// Dispatcher runs jobs on a region. It is safe for concurrent use.
+//
+// The CPU side has no goroutines of its own: a caller borrows one of the
+// workers and runs its job itself, so an uncontended job never changes threads.
+// A job goes to the device first, if at all, and then to the CPU with whatever
+// is left; that order is what keeps a lane's requests in sequence.
+type Dispatcher[J any] struct {
+	region     *hetm.Region
+	opts       Options
+	kinds      []kind[J]
+	parallel   bool // the device's goroutine can run beside a CPU worker
+	kernelOnly bool // some transaction has no CPU function
+	up         atomic.Bool
+	history    history
+
+	mu                  sync.Mutex
+	idle                []*hetm.Worker
+	cpuQ, gpuQ, sharedQ queue[J]
+	deviceBusy          bool
+	deviceTurn          bool // who takes a shared job when both sides are idle
+	stats               Stats
+}
+
+type kind[J any] struct {
+	Transaction[J]
+	kernel uint16
+}
+
+// New registers up to 256 transactions and attaches the device, if there is one,
+// to the region. The dispatcher ends when the region is closed.
+func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) (*Dispatcher[J], error) {
+	o, err := o.resolve()
+	if err != nil {
+		return nil, err
+	}
+	if len(transactions) > 256 {
+		return nil, fmt.Errorf("%d transactions: register at most 256", len(transactions))
+	}
+	d := &Dispatcher[J]{region: region, opts: o, parallel: runtime.GOMAXPROCS(0) > 1}
+	var kernels []*hetm.Kernel
+	for i, t := range transactions {
+		if t.CPU == nil && t.Kernel == nil || t.Kernel != nil && t.Encode == nil {
+			return nil, fmt.Errorf("transaction %d: give it a CPU function, or a Kernel with Encode, or both", i)
+		}
+		if t.Kernel != nil && !slices.Contains(kernels, t.Kernel) {
+			kernels = append(kernels, t.Kernel)
+		}
+		d.kernelOnly = d.kernelOnly || t.CPU == nil
+		d.kinds = append(d.kinds, kind[J]{t, uint16(slices.Index(kernels, t.Kernel))})
+	}
+	d.history.init(len(d.kinds))
+	for _, q := range []*queue[J]{&d.cpuQ, &d.gpuQ, &d.sharedQ} {
+		q.places = make(chan struct{}, queueJobs)
+	}
+	for range o.Workers {
+		d.idle = append(d.idle, region.NewWorker())
+	}
+	if o.Device != nil {
+		d.up.Store(true)
+		if err := region.Attach(o.Device, kernels, &controller[J]{Dispatcher: d}); err != nil {
+			return nil, err
+		}
+	}
+	return d, nil
+}
+
+// Run returns when every request of the job has finally committed or aborted,
+// or when a CPU function returns hetm.ErrStop; it reports the first case. It
+// blocks while the queue that the job needs is full.
+func (d *Dispatcher[J]) Run(j *Job[J]) (finished bool) {
+	if j.ready == nil {
+		j.ready = make(chan struct{}, 1)
+		j.onCPU = func(tx hetm.Tx, i int) error { return d.callCPU(j, tx, i) }
+	}
+	j.done = append(j.done[:0], make([]bool, len(j.Requests))...)
+	j.left, j.output, j.visited, j.robbed = len(j.Requests), 0, false, false
+	for i := range j.Requests {
+		r := &j.Requests[i]
+		r.onlyCPU, r.counted, r.failures = false, false, 0
+	}
+	return d.Resume(j)
+}
+
+// Resume carries on with a job that hetm.ErrStop interrupted.
+func (d *Dispatcher[J]) Resume(j *Job[J]) (finished bool) {
+	defer d.history.release(&j.migrating)
+	for j.stopped = false; j.left > 0 && !j.stopped; {
+		if w := d.await(j, d.route(j)); w != nil {
+			d.runOnCPU(j, w)
+		}
+	}
+	return j.left == 0
+}
+
+// await returns a worker for the job, or nil once the device has had a turn at it.
+func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *hetm.Worker {
+	if w := d.tryWorker(j, q); w != nil {
+		return w
+	}
+	if q == &d.cpuQ {
+		d.offerToThief(j)
+	}
+	q.places <- struct{}{}
+	d.mu.Lock()
+	if w := d.takeWorker(j, q); w != nil || q != &d.cpuQ && !d.up.Load() {
+		d.mu.Unlock()
+		<-q.places
+		return w
+	}
+	wake := true
+	if q == &d.cpuQ {
+		q.push(j, j.left)
+		wake = !d.deviceBusy && d.worthStealing()
+	} else {
+		q.push(j, len(j.offer))
+		d.deviceBusy, d.deviceTurn = true, false
+	}
+	d.mu.Unlock()
+	if wake {
+		d.region.Wake()
+	}
+	<-j.ready
+	w := j.worker
+	j.worker = nil
+	return w
+}
+
+func (d *Dispatcher[J]) tryWorker(j *Job[J], q *queue[J]) *hetm.Worker {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.takeWorker(j, q)
+}
+
+// takeWorker returns an idle worker, if the job should not wait in q instead.
+func (d *Dispatcher[J]) takeWorker(j *Job[J], q *queue[J]) *hetm.Worker {
+	n := len(d.idle)
+	switch {
+	case n == 0:
+		return nil
+	case q == &d.cpuQ:
+	case j.needsDevice:
+		return nil
+	case q == &d.gpuQ && (d.opts.Mode != Adaptive || !d.deviceBusy):
+		return nil
+	case q == &d.sharedQ && (d.deviceTurn || d.opts.Mode == Adaptive) && !d.deviceBusy:
+		return nil
+	case q == &d.sharedQ:
+		d.deviceTurn = true
+	}
+	w := d.idle[n-1]
+	d.idle = d.idle[:n-1]
+	return w
+}
+
+func (d *Dispatcher[J]) callCPU(j *Job[J], tx hetm.Tx, i int) error {
+	r := &j.Requests[i]
+	fn := d.kinds[r.Kind].CPU
+	if fn == nil {
+		if d.up.Load() {
+			return hetm.ErrStop // its turn has come; the job goes back to the device
+		}
+		r.Err = ErrNoDevice
+		return r.Err
+	}
+	err := fn(tx, j.Data, i)
+	if err != nil || r.Err != nil {
+		r.Err = err
+		j.stopped = j.stopped || err == hetm.ErrStop //nolint:errorlint // compared by identity
+	}
+	return err
+}
+
+func (d *Dispatcher[J]) runOnCPU(j *Job[J], w *hetm.Worker) {
+	var commits, steals uint64
+	defer func() { d.release(w, commits, steals) }()
+	w.Run(j.done, j.onCPU)
+	stealing := d.opts.Mode == Adaptive && d.up.Load()
+	for i := range j.Requests {
+		r := &j.Requests[i]
+		if !j.done[i] || r.counted {
+			continue
+		}
+		r.counted = true
+		j.left--
+		if r.Err == nil {
+			commits++
+			if stealing && r.Home == Device && !r.onlyCPU && d.kinds[r.Kind].Kernel != nil {
+				steals++
+			}
+		}
+	}
+}
+
+// release passes the worker to the next job that the CPU may run.
+func (d *Dispatcher[J]) release(w *hetm.Worker, commits, steals uint64) {
+	d.mu.Lock()
+	d.stats.CPUCommits += commits
+	d.stats.CPUSteals += steals
+	next := d.nextForCPU()
+	if next == nil {
+		d.idle = append(d.idle, w)
+	}
+	d.mu.Unlock()
+	if next != nil {
+		next.worker = w
+		next.ready <- struct{}{}
+	}
+}
+
+func (d *Dispatcher[J]) nextForCPU() *Job[J] {
+	if d.cpuQ.head != nil {
+		return d.cpuQ.take(func(*Job[J]) bool { return true })
+	}
+	if d.sharedQ.head == nil && d.gpuQ.head == nil {
+		return nil
+	}
+	runnable := func(j *Job[J]) bool { return !j.needsDevice }
+	if j := d.sharedQ.take(runnable); j != nil || d.opts.Mode != Adaptive {
+		return j
+	}
+	return d.gpuQ.take(runnable)
+}

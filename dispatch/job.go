@@ -1,0 +1,98 @@
+package dispatch
+
+import (
+	"errors"
+
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+// Transaction is a kind of request. J is the caller's own type for the inputs
+// and outputs of one job; i is the request's index in it.
+type Transaction[J any] struct {
+	// CPU runs the request on the CPU. It may return hetm.ErrAgain and hetm.ErrStop.
+	CPU func(tx hetm.Tx, data J, i int) error
+
+	// Kernel runs it on the device. Encode appends the kernel's input to dst,
+	// once for each launch. Decode receives the kernel's output, once, when the
+	// request is final; out is valid only during the call.
+	Kernel *hetm.Kernel
+	Encode func(dst []byte, data J, i int) []byte
+	Decode func(data J, i int, out []byte)
+}
+
+// Side is where a request would rather run.
+type Side uint8
+
+// The sides. Requests that are likely to conflict should have the same home.
+const (
+	Anywhere Side = iota
+	CPU
+	Device
+)
+
+// Request is one instance of a transaction.
+type Request struct {
+	// Kind indexes the transactions given to New.
+	Kind uint8
+	Home Side
+	// Partition, below 64, groups requests that migrate together.
+	Partition uint8
+	// Lane orders requests, and counts modulo hetm.Lanes.
+	Lane uint16
+
+	onlyCPU  bool  // the device has given up on it
+	counted  bool  // it is in the statistics
+	failures uint8 // launches that did not commit it
+
+	// Err is nil once the request has committed, or else why it aborted.
+	Err error
+}
+
+// Errors of requests that ran on the device, or could run only there. One that
+// is too large for it gets hetm.ErrCapacity.
+var (
+	ErrAborted  = errors.New("dispatch: the kernel aborted the transaction")
+	ErrNoDevice = errors.New("dispatch: the transaction has only a kernel, and no device is up")
+)
+
+// Job is the requests that one caller submits together. The zero value is
+// ready. Reuse a job, with the same dispatcher, to avoid allocation.
+type Job[J any] struct {
+	Data     J
+	Requests []Request
+	// OutputLimit bounds the bytes that Decode receives in one Run; requests
+	// past it run on the CPU. Zero means hetm.MaxOutput for each launch.
+	OutputLimit int
+
+	done    []bool
+	left    int
+	onCPU   func(hetm.Tx, int) error
+	stopped bool // by the caller's hetm.ErrStop
+
+	offer       []int32 // what the device may take
+	blocked     laneSet
+	needsDevice bool // the offer has a request with no CPU function
+	visited     bool // the device has had its own share
+	robbed      bool // the device has taken the job from CPUQ
+	migrating   bool // it holds a place in the migration buffer
+	output      int
+
+	// While the job is queued, these are guarded by Dispatcher.mu.
+	next   *Job[J]
+	size   int
+	worker *hetm.Worker
+	ready  chan struct{}
+}
+
+// Done reports whether request i has ended. It is final once Run returns.
+func (j *Job[J]) Done(i int) bool { return j.done[i] }
+
+func (j *Job[J]) finish(i int, err error) {
+	j.Requests[i].Err, j.Requests[i].counted, j.done[i] = err, true, true
+	j.left--
+}
+
+type laneSet [hetm.Lanes / 64]uint64
+
+func (s *laneSet) add(lane uint16)      { s[lane%hetm.Lanes/64] |= 1 << (lane % 64) }
+func (s *laneSet) has(lane uint16) bool { return s[lane%hetm.Lanes/64]&(1<<(lane%64)) != 0 }
