@@ -92,8 +92,18 @@ func refusal(op Op, line []byte, result *Result) error {
 }
 
 func (r *replyReader) readValues(b *batch, c *command, result *Result) error {
+	if r.start == r.end {
+		if err := r.fill(); err != nil {
+			return err
+		}
+	}
 	next := c.first
 	for {
+		for next < c.last && !b.keys[next].answered && r.takeHit(b.key(next)) {
+			b.keys[next].answered = true
+			next++
+			result.Hits++
+		}
 		line, err := r.line()
 		if err != nil {
 			return err
@@ -125,6 +135,26 @@ func (r *replyReader) readValues(b *batch, c *command, result *Result) error {
 			result.Hits++
 		}
 	}
+}
+
+// takeHit is the short cut for the usual case: the buffer starts with a whole,
+// correct item for the expected key. Otherwise it consumes nothing, and leaves
+// the general parser to find out why.
+func (r *replyReader) takeHit(key []byte) bool {
+	const prefix, flags = "VALUE ", " 0 "
+	text := r.buf[r.start:r.end]
+	keyEnd := len(prefix) + len(key)
+	if len(text) < keyEnd+len(flags) || string(text[:len(prefix)]) != prefix ||
+		string(text[keyEnd:][:len(flags)]) != flags || string(text[len(prefix):keyEnd]) != string(key) {
+		return false
+	}
+	size, text := cutNumber(text[keyEnd+len(flags):])
+	if size <= 0 || int64(len(text)) < size+4 || string(text[:2]) != "\r\n" || string(text[2+size:][:2]) != "\r\n" ||
+		!workload.ValueMatches(key, text[2:2+size]) {
+		return false
+	}
+	r.start = r.end - len(text[4+size:])
+	return true
 }
 
 // claim finds the unanswered key of c that starts header, or returns -1. The

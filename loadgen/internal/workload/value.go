@@ -3,8 +3,7 @@ package workload
 import (
 	"bytes"
 	"encoding/binary"
-
-	"github.com/cespare/xxhash/v2"
+	"math/bits"
 )
 
 // A value is a stamp that hashes its key and size, then runs of fixed noise
@@ -24,8 +23,24 @@ var noise = func() (b [2 * runSize]byte) {
 	return b
 }()
 
+// stampOf runs once per key read, so it takes one multiplication per word: on
+// short keys a general-purpose hash was a quarter of the client's work.
 func stampOf(key []byte, size int) uint64 {
-	return xxhash.Sum64(key) ^ mix(uint64(size))
+	h := fold(uint64(size)<<8 + uint64(len(key)))
+	if len(key) < 8 {
+		var word [8]byte
+		copy(word[:], key)
+		return mix(h ^ binary.LittleEndian.Uint64(word[:]))
+	}
+	for rest := key; len(rest) > 8; rest = rest[8:] {
+		h = fold(h ^ binary.LittleEndian.Uint64(rest))
+	}
+	return mix(h ^ binary.LittleEndian.Uint64(key[len(key)-8:]))
+}
+
+func fold(x uint64) uint64 {
+	hi, lo := bits.Mul64(x, golden)
+	return hi ^ lo
 }
 
 // AppendValue appends the one value of the given size that belongs to a key.
@@ -33,7 +48,7 @@ func AppendValue(dst, key []byte, size int) []byte {
 	stamp := stampOf(key, size)
 	end := len(dst) + size
 	dst = binary.LittleEndian.AppendUint64(dst, stamp)
-	for ; len(dst) < end; stamp = mix(stamp + golden) {
+	for ; len(dst) < end; stamp = fold(stamp + golden) {
 		dst = append(dst, noise[stamp%runSize:][:min(runSize, end-len(dst))]...)
 	}
 	return dst[:end]
@@ -51,7 +66,7 @@ func ValueMatches(key, value []byte) bool {
 	if binary.LittleEndian.Uint64(value) != stamp {
 		return false
 	}
-	for rest := value[stampSize:]; len(rest) > 0; stamp = mix(stamp + golden) {
+	for rest := value[stampSize:]; len(rest) > 0; stamp = fold(stamp + golden) {
 		n := min(runSize, len(rest))
 		if !bytes.Equal(rest[:n], noise[stamp%runSize:][:n]) {
 			return false
