@@ -1,0 +1,183 @@
+package main
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/hetmcached/hetmcached/internal/e2e"
+	"github.com/hetmcached/hetmcached/internal/testcert"
+)
+
+// ping returns the state of a TLS connection over which a command was answered.
+// Under TLS 1.3 a refused certificate shows only on the first read.
+func ping(addr string, config *tls.Config) (tls.ConnectionState, error) {
+	conn, err := tls.Dial("tcp", addr, config)
+	if err != nil {
+		return tls.ConnectionState{}, err
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(e2e.Patience))
+	fmt.Fprint(conn, "mn\r\n")
+	_, err = io.ReadFull(conn, make([]byte, len("MN\r\n")))
+	return conn.ConnectionState(), err
+}
+
+func TestCertificatesReloadWithoutDroppingConnections(t *testing.T) {
+	ca := testcert.New(t, "ca", nil)
+	chain, key := filepath.Join(t.TempDir(), "chain"), filepath.Join(t.TempDir(), "key")
+	install := func(name string) {
+		id := testcert.New(t, name, ca)
+		e2e.Write(t, chain, id.CertPEM)
+		e2e.Write(t, key, id.KeyPEM)
+	}
+	install("first")
+	s := e2e.Start(t, "-Z", "-o", "ssl_chain_cert="+chain, "-o", "ssl_key="+key, "-l", "127.0.0.1,notls:127.0.0.1")
+	trust := &tls.Config{RootCAs: ca.Pool()}
+	presents := func(want string) {
+		t.Helper()
+		state, err := ping(s.Addr, trust)
+		must(t, err)
+		if got := state.PeerCertificates[0].Subject.CommonName; got != want {
+			t.Fatalf("the server presents %q, want %q", got, want)
+		}
+	}
+	conn, err := tls.Dial("tcp", s.Addr, trust)
+	must(t, err)
+	old := e2e.Wrap(t, conn)
+	old.Expect("set k 0 0 1\r\nv", "STORED")
+	e2e.Dial(t, s.Listen[1]).Expect("mg k", "HD")
+	if line := e2e.Dial(t, s.Addr).Ask("mg k"); strings.HasPrefix(line, "HD") {
+		t.Error("the TLS port answered in the clear")
+	}
+	presents("first")
+
+	install("second")
+	s.Signal(syscall.SIGHUP)
+	s.Await("reloaded the certificates")
+	presents("second")
+
+	install("third")
+	old.Expect("refresh_certs", "OK")
+	presents("third")
+
+	e2e.Write(t, key, "half written")
+	if line := old.Ask("refresh_certs"); !strings.Contains(line, "ERROR") {
+		t.Errorf("a broken key was answered %q", line)
+	}
+	s.Signal(syscall.SIGHUP)
+	s.Await("keeping the previous certificates")
+	presents("third")
+	old.Expect("mg k", "HD")
+}
+
+func TestWhatTLSAsksOfClients(t *testing.T) {
+	ca := testcert.New(t, "ca", nil)
+	server := testcert.New(t, "server", ca)
+	files := "ssl_chain_cert=" + e2e.File(t, "pem", server.CertPEM+server.KeyPEM) + ",ssl_ca_cert=" + e2e.File(t, "ca", ca.CertPEM)
+	offering := func(id *testcert.Identity) *tls.Config {
+		return &tls.Config{RootCAs: ca.Pool(), GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &id.Pair, nil }}
+	}
+	clients := map[string]*tls.Config{
+		"anonymous": {RootCAs: ca.Pool()},
+		"known":     offering(testcert.New(t, "known", ca)),
+		"stranger":  offering(testcert.New(t, "stranger", nil)),
+		"tls1.2":    {RootCAs: ca.Pool(), MaxVersion: tls.VersionTLS12},
+		"tls1.1":    {RootCAs: ca.Pool(), MinVersion: tls.VersionTLS11, MaxVersion: tls.VersionTLS11},
+	}
+	for option, admitted := range map[string]string{
+		"ssl_verify_mode=0":       "anonymous known stranger tls1.2",
+		"ssl_verify_mode=1":       "anonymous known tls1.2",
+		"ssl_verify_mode=2":       "known",
+		"ssl_verify_mode=3":       "known",
+		"ssl_min_version=tlsv1.3": "anonymous known stranger",
+		"ssl_min_version=1":       "anonymous known stranger tls1.2 tls1.1",
+		"ssl_session_cache":       "anonymous known stranger tls1.2",
+	} {
+		s := e2e.Start(t, "-Z", "-o", files+","+option)
+		for name, config := range clients {
+			config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
+			if _, err := ping(s.Addr, config); (err == nil) != strings.Contains(admitted, name) {
+				t.Errorf("%s, client %s: %v", option, name, err)
+			}
+		}
+		if state, _ := ping(s.Addr, clients["known"]); state.DidResume != (option == "ssl_session_cache") {
+			t.Errorf("%s: resumed: %v", option, state.DidResume)
+		}
+	}
+}
+
+func TestLogins(t *testing.T) {
+	file := e2e.File(t, "passwords", "\ufeffann:first-s3cret\r\n")
+	s := e2e.Start(t, "-Y", file, "-vvv")
+	login := func(words, want string) *e2e.Conn {
+		t.Helper()
+		c := e2e.Dial(t, s.Addr)
+		c.Expect(fmt.Sprintf("set auth 0 0 %d\r\n%s", len(words), words), want)
+		return c
+	}
+	e2e.Dial(t, s.Addr).Expect("get k", "CLIENT_ERROR")
+	login("ann wrong-s3cret", "CLIENT_ERROR")
+	early := login("ann first-s3cret", "STORED")
+
+	e2e.Write(t, file, "ann:second-s3cret\n")
+	s.Signal(syscall.SIGHUP)
+	s.Await("reloaded the passwords")
+	login("ann first-s3cret", "CLIENT_ERROR")
+	login("ann second-s3cret", "STORED")
+
+	e2e.Write(t, file, "third-s3cret\n")
+	s.Signal(syscall.SIGHUP)
+	s.Await("keeping the previous passwords")
+	login("ann second-s3cret", "STORED")
+
+	_, page := e2e.Get(t, "http://"+s.Metrics+"/metrics")
+	shown := fmt.Sprint(early.Stats(""), early.Stats("settings"), early.Stats("conns"), early.Stats("hotkeys"), page)
+	if s.Stop(syscall.SIGTERM); strings.Contains(shown+s.Output(), "s3cret") {
+		t.Errorf("a password is in the log or in: %s", shown)
+	}
+}
+
+func TestBadCredentialsStopTheStart(t *testing.T) {
+	missing := filepath.Join(t.TempDir(), "missing")
+	refuses(t, "empty", "-Y", e2e.File(t, "passwords", "\r\n"))
+	refuses(t, missing, "-S", "-Y", missing)
+	refuses(t, missing, "-Z", "-o", "ssl_chain_cert="+missing)
+}
+
+// addressed is a listener that only has an address, so that no test opens a
+// port beyond loopback.
+type addressed struct {
+	net.Listener
+	ip string
+}
+
+func (l addressed) Addr() net.Addr { return &net.TCPAddr{IP: net.ParseIP(l.ip), Port: 11211} }
+
+func TestWarningAboutAnOpenCache(t *testing.T) {
+	for _, tc := range []struct {
+		ip                  string
+		tls, logins, warned bool
+	}{
+		{"127.0.0.1", false, false, false}, {"::1", false, false, false},
+		{"0.0.0.0", false, false, true}, {"::", false, false, true},
+		{"0.0.0.0", true, false, false}, {"0.0.0.0", false, true, false},
+	} {
+		n, logs := observedNode(t)
+		if tc.logins {
+			n.config.authFile = e2e.File(t, "passwords", "ann:s3cret")
+		}
+		n.listeners = []listener{{addressed{ip: tc.ip}, tc.tls}}
+		must(t, n.loadCredentials())
+		must(t, n.announce())
+		if warned := logs.FilterMessageSnippet("beyond loopback").Len() > 0; warned != tc.warned {
+			t.Errorf("%+v: logged %v", tc, logs.All())
+		}
+	}
+}

@@ -1,0 +1,3 @@
+// Package deploy has no code. Its tests check the files in this folder against
+// the real server and the programs that read them.
+package deploy

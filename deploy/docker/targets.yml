@@ -1,0 +1,1 @@
+- targets: ["hetmcached:9150"]

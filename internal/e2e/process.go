@@ -1,0 +1,146 @@
+package e2e
+
+import (
+	"bytes"
+	"net"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// Patience is how long a test waits for something that should come at once.
+const Patience = 30 * time.Second
+
+// Process is a program that a test started. It is killed when the test ends.
+type Process struct {
+	t      testing.TB
+	cmd    *exec.Cmd
+	output output
+	done   chan struct{}
+}
+
+type output struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (o *output) Write(p []byte) (int, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.text.Write(p)
+}
+
+// Launch starts cmd and collects both of its outputs.
+func Launch(t testing.TB, cmd *exec.Cmd) *Process {
+	t.Helper()
+	p := &Process{t: t, cmd: cmd, done: make(chan struct{})}
+	cmd.Stdout, cmd.Stderr = &p.output, &p.output
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	go func() {
+		_ = cmd.Wait() // Wait reports the status
+		close(p.done)
+	}()
+	t.Cleanup(func() {
+		_ = cmd.Process.Kill()
+		select {
+		case <-p.done:
+		case <-time.After(Patience):
+			t.Errorf("a child of %v still holds its output open", cmd.Args)
+		}
+		if t.Failed() {
+			t.Logf("%v printed:\n%s", cmd.Args, p.Output())
+		}
+	})
+	return p
+}
+
+// PID is the process's ID.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
+// Output is what the process has printed so far.
+func (p *Process) Output() string {
+	p.output.mu.Lock()
+	defer p.output.mu.Unlock()
+	return p.output.text.String()
+}
+
+// Exited reports whether the process has ended.
+func (p *Process) Exited() bool {
+	select {
+	case <-p.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// Await returns the first whole line of output that contains text.
+func (p *Process) Await(text string) (line string) {
+	p.t.Helper()
+	Eventually(p.t, "output with "+text, func() bool {
+		exited := p.Exited()
+		for line = range strings.Lines(p.Output()) {
+			if strings.Contains(line, text) && strings.HasSuffix(line, "\n") {
+				return true
+			}
+		}
+		if exited {
+			p.t.Fatalf("%v before printing %s", p.cmd.ProcessState, text)
+		}
+		return false
+	})
+	return line
+}
+
+// Signal sends sig.
+func (p *Process) Signal(sig os.Signal) {
+	p.t.Helper()
+	if err := p.cmd.Process.Signal(sig); err != nil {
+		p.t.Fatal(err)
+	}
+}
+
+// Wait returns the exit status, which is -1 after death by a signal.
+func (p *Process) Wait() int {
+	p.t.Helper()
+	Eventually(p.t, "the process to exit", p.Exited)
+	return p.cmd.ProcessState.ExitCode()
+}
+
+// Stop sends sig and requires an exit status of 0.
+func (p *Process) Stop(sig os.Signal) {
+	p.t.Helper()
+	p.Signal(sig)
+	if status := p.Wait(); status != 0 {
+		p.t.Fatalf("exit status %d after %v", status, sig)
+	}
+}
+
+// Eventually polls until done, and ends the test if Patience runs out first.
+func Eventually(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	pause := time.Millisecond
+	for deadline := time.Now().Add(Patience); !done(); pause = min(2*pause, 50*time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+		time.Sleep(pause)
+	}
+}
+
+// FreeAddr returns a loopback address that was free a moment ago, for programs
+// that cannot pick a port themselves.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	return l.Addr().String()
+}

@@ -1,0 +1,53 @@
+package metrics
+
+import (
+	"math"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+func (out sink) dispatch(s *dispatch.Stats) {
+	out.counter("hetm_commits_total", "Key operations finally committed.", "side").
+		count(s.CPUCommits, "cpu").count(s.DeviceCommits, "device")
+	out.counter("hetm_steals_total", "Commits of operations taken from the other side's queue.", "side").
+		count(s.CPUSteals, "cpu").count(s.DeviceSteals, "device")
+	out.counter("hetm_device_retries_total", "Operations launched again after an abort.").count(s.DeviceRetries)
+	out.counter("hetm_migrations_total", "Times a partition's kind of work moved to a side.", "to").
+		count(s.Migrations, "cpu").count(s.MigrationReturns, "device")
+	out.counter("hetm_migrated_requests_total", "Operations that migration sent to the CPU.").count(s.MigratedRequests)
+	out.gauge("hetm_queue_depth", "Operations waiting.", "queue").
+		add(float64(s.CPUQ), "cpu").add(float64(s.GPUQ), "gpu").add(float64(s.SharedQ), "shared")
+}
+
+func (out sink) batches(s *dispatch.Stats, calls uint64) {
+	desc := prometheus.NewDesc("hetm_batch_size", "Operations in each launch on the device.", nil, nil)
+	out.histogram(desc, s.BatchSizes[:], func(bucket int) float64 { return math.Ldexp(1, 2*bucket) }, float64(calls))
+}
+
+func (out sink) region(s *hetm.Stats) {
+	out.counter("hetm_rounds_total", "Rounds ended.").count(s.Rounds)
+	out.counter("hetm_rounds_aborted_total", "Rounds that discarded any work.").count(s.RoundsAborted)
+	out.counter("hetm_rounds_cut_total", "Rounds that early validation ended.").count(s.RoundsCut)
+	out.counter("hetm_rounds_fenced_total", "Rounds that held CPU writes back so that the device could commit.").count(s.RoundsFenced)
+	out.counter("hetm_merge_overlaps_total", "Copies back that ran beside the next round's first batch.").count(s.Overlaps)
+	out.counter("hetm_snapshot_reads_total", "Device operations that committed without validation.").count(s.SnapshotReads)
+	out.counter("hetm_aborts_total", "Attempts aborted by a conflict on their own side, for capacity, or by a round.", "side", "cause").
+		count(s.CPUConflicts, "cpu", "conflict").count(s.CPUCapacity, "cpu", "capacity").count(s.CPUDiscarded, "cpu", "round").
+		count(s.DeviceConflicts, "device", "conflict").count(s.DeviceCapacity, "device", "capacity").count(s.DeviceDiscarded, "device", "round")
+	out.counter("hetm_serial_transactions_total", "CPU transactions that ran in the serial fall-back.").count(s.CPUSerial)
+	out.counter("hetm_phase_seconds_total", "Time spent in each phase of rounds.", "phase").
+		add(s.ExecuteTime.Seconds(), "execute").add(s.ValidateTime.Seconds(), "validate").add(s.MergeTime.Seconds(), "merge")
+	out.counter("hetm_cpu_blocked_seconds_total", "Time that the CPU side was held still for rounds.").add(s.BlockedTime.Seconds())
+	out.counter("hetm_device_wasted_seconds_total", "Kernel time spent on work that was discarded.").add(s.WastedTime.Seconds())
+	out.counter("hetm_bus_bytes_total", "Bytes that crossed the bus.", "to").
+		count(s.BytesToDevice, "device").count(s.BytesToHost, "host")
+}
+
+// device is left out when there is none, so that hetm_device_up == 0 always means a fault.
+func (out sink) device(name string, s *hetm.Stats) {
+	out.gauge("hetm_device_up", "1 while the device answers.", "device").flag(s.DeviceUp, name)
+	out.counter("hetm_device_faults_total", "Times the device failed or hung.", "device").count(s.DeviceFaults, name)
+}
