@@ -49,6 +49,10 @@ const (
 	OmitValue
 	// NoBump (u) makes Get leave the item's recency alone.
 	NoBump
+
+	// Restore's Set stores these marks.
+	restoreStale
+	restoreWon
 )
 
 // TTL is a lifetime as memcached counts it: 0 is forever, a negative one has

@@ -1,0 +1,116 @@
+package cache
+
+import (
+	"fmt"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/hetmcached/hetmcached/devices"
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+// testClock moves only when told to.
+type testClock struct{ elapsed, jump atomic.Int64 }
+
+func (c *testClock) Elapsed() time.Duration { return time.Duration(c.elapsed.Load()) }
+func (c *testClock) Wall() time.Time {
+	return time.Unix(1_800_000_000, c.elapsed.Load()+c.jump.Load())
+}
+func (c *testClock) advance(d time.Duration) { c.elapsed.Add(int64(d)) }
+
+func open(t testing.TB, o Options) *Cache {
+	t.Helper()
+	if o.Region.DeviceTimeout == 0 {
+		o.Region.DeviceTimeout = time.Minute // a busy machine is no fault
+	}
+	c, err := New(o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := c.Check(); err != nil {
+			t.Error(err)
+		}
+		if err := c.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return c
+}
+
+func emulator(t testing.TB, o devices.EmulatorOptions) hetm.Device {
+	t.Helper()
+	d, err := devices.NewEmulator(o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return d
+}
+
+var modes = []dispatch.Mode{dispatch.Adaptive, dispatch.Affinity, dispatch.Shared}
+
+// everywhere runs a test without a device, and with one in each dispatch mode.
+func everywhere(t *testing.T, o Options, test func(*testing.T, *Cache, *testClock)) {
+	for _, mode := range append([]dispatch.Mode{""}, modes...) {
+		t.Run(fmt.Sprintf("mode=%s", mode), func(t *testing.T) {
+			clock := new(testClock)
+			o.Clock, o.Dispatch = clock, dispatch.Options{Mode: mode}
+			if mode != "" {
+				o.Dispatch.Device = emulator(t, devices.EmulatorOptions{})
+			}
+			test(t, open(t, o), clock)
+		})
+	}
+}
+
+func key(prefix string, i int) []byte { return fmt.Appendf(nil, "%s%0*d", prefix, 16-len(prefix), i) }
+
+// valueOf is a value that only its key and size could have produced.
+func valueOf(key []byte, size int) []byte {
+	v := make([]byte, size)
+	for i := copy(v, key); i < size; i += copy(v[i:], v[:i]) {
+	}
+	return v
+}
+
+// run executes operations as one batch, and returns results that own their values.
+func run(c *Cache, ops ...Op) []Result {
+	b := Batch{Ops: ops}
+	var results []Result
+	for b.Pending() {
+		for _, op := range c.Do(&b) {
+			op.Result.Value = append([]byte(nil), op.Result.Value...)
+			results = append(results, op.Result)
+		}
+	}
+	return results
+}
+
+// each runs an operation on keys from to to, in batches, and counts those that were OK.
+func each(c *Cache, prefix string, from, to int, op func(key []byte) Op) (ok int) {
+	var b Batch
+	for i := from; i < to; b.Reset() {
+		for ; i < to && len(b.Ops) < 100; i++ {
+			b.Ops = append(b.Ops, op(key(prefix, i)))
+		}
+		for b.Pending() {
+			for _, op := range c.Do(&b) {
+				if op.Result.Status == OK {
+					ok++
+				}
+			}
+		}
+	}
+	return ok
+}
+
+func fill(c *Cache, prefix string, from, to, size int, ttl TTL) int {
+	return each(c, prefix, from, to, func(k []byte) Op { return Op{Kind: Set, Key: k, Value: valueOf(k, size), TTL: ttl} })
+}
+
+// held counts keys without counting as a use of them.
+func held(c *Cache, prefix string, from, to int) int {
+	return each(c, prefix, from, to, func(k []byte) Op { return Op{Key: k, Modifiers: OmitValue | NoBump} })
+}
