@@ -1,0 +1,40 @@
+package hotkeys
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+)
+
+func TestHotKeysSurviveAFloodOfColdOnes(t *testing.T) {
+	table := New()
+	for i := range 100_000 {
+		table.Sample(fmt.Append(nil, "cold", i), 0)
+		if i%20 == 0 {
+			table.Sample([]byte("first"), 0)
+		}
+		if i%50 == 0 {
+			table.Sample([]byte("second"), 0)
+		}
+	}
+	top := table.Top(3, 0)
+	if top[0].Name != "first" || top[1].Name != "second" || top[0].Uses > 5000*Period || top[0].Uses < 4900*Period || top[2].Uses > Period {
+		t.Errorf("got %v", top)
+	}
+}
+
+func TestHeatFades(t *testing.T) {
+	table := New()
+	for range 100 {
+		table.Sample([]byte("old"), 0)
+	}
+	for range 30 {
+		table.Sample([]byte("new"), 2*HalfLife)
+	}
+	if got, want := table.Top(5, 2*HalfLife), []Key{{"new", 30 * Period}, {"old", 25 * Period}}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	if got := table.Top(5, 100*HalfLife); len(got) > 0 {
+		t.Errorf("long after, got %v", got)
+	}
+}

@@ -1,0 +1,142 @@
+package server
+
+import (
+	"encoding/base64"
+
+	"github.com/hetmcached/hetmcached/cache"
+)
+
+// metaCode is the return code of an operation that has no value to send, or ""
+// if its status is an error.
+func metaCode(op *cache.Op) string {
+	switch op.Result.Status {
+	case cache.OK:
+		return "HD"
+	case cache.NotFound:
+		if op.Kind == cache.Get {
+			return "EN"
+		}
+		return "NF"
+	case cache.NotStored, cache.TooLarge:
+		return "NS"
+	case cache.Exists:
+		return "EX"
+	default:
+		return ""
+	}
+}
+
+func hasFlag(flags []byte, letter byte) bool {
+	for i, b := range flags {
+		if b == letter && (i == 0 || flags[i-1] == ' ') {
+			return true
+		}
+	}
+	return false
+}
+
+func (o *output) meta(op *cache.Op, r *request) {
+	result := &op.Result
+	code := metaCode(op)
+	if code == "" {
+		o.line(errorText(result.Status))
+		return
+	}
+	ok, arithmetic := result.Status == cache.OK, op.Kind == cache.Incr || op.Kind == cache.Decr
+	if r.quiet {
+		// memcached reports a counter that ma has created, even under q.
+		if op.Kind == cache.Get && !ok || op.Kind != cache.Get && ok && (!arithmetic || result.Marks&cache.Created == 0) {
+			return
+		}
+	}
+	switch {
+	case ok && op.Kind == cache.Get && op.Modifiers&cache.OmitValue == 0 && result.Marks&cache.Unchanged == 0:
+		o.buf = appendReturnFlags(appendUint(append(o.buf, "VA "...), uint64(len(result.Value))), op, r.flags)
+		o.value(result.Value)
+		o.buf = append(o.buf, '\r', '\n')
+	case ok && arithmetic && hasFlag(r.flags, 'v'):
+		var digits [20]byte
+		number := appendUint(digits[:0], result.Number)
+		o.buf = appendReturnFlags(appendUint(append(o.buf, "VA "...), uint64(len(number))), op, r.flags)
+		o.buf = append(append(o.buf, number...), '\r', '\n')
+	default:
+		o.buf = appendReturnFlags(append(o.buf, code...), op, r.flags)
+	}
+}
+
+// appendReturnFlags ends a reply line with what the flags ask for, in their order.
+func appendReturnFlags(b []byte, op *cache.Op, flags []byte) []byte {
+	result := &op.Result
+	ok := result.Status == cache.OK
+	hit := ok && op.Kind == cache.Get
+	counted := ok && (op.Kind == cache.Incr || op.Kind == cache.Decr)
+	stores := op.Kind != cache.Get && op.Kind != cache.Delete && op.Kind != cache.Incr && op.Kind != cache.Decr
+
+	// Flags take effect from left to right, so t shows what T and N have done so far.
+	created, ttl := result.Marks&cache.Created != 0, result.TTL
+	if created {
+		ttl = -1
+	} else if op.Modifiers&cache.UpdateTTL != 0 {
+		ttl = result.OldTTL
+	}
+	for token, rest := cutWord(flags); len(token) > 0; token, rest = cutWord(rest) {
+		switch letter := token[0]; {
+		case letter == 'O':
+			b = append(append(b, ' '), token...)
+		case letter == 'k' && hasFlag(flags, 'b'):
+			b = append(base64.StdEncoding.AppendEncode(append(b, " k"...), op.Key), " b"...)
+		case letter == 'k':
+			b = append(append(b, " k"...), op.Key...)
+		case letter == 'T', letter == 'N' && created:
+			ttl = result.TTL
+		case letter == 't' && (hit || counted):
+			b = appendTTL(append(b, " t"...), ttl)
+		case letter == 'c' && (hit || counted || stores):
+			b = appendUint(append(b, " c"...), result.CAS)
+		case !hit:
+		case letter == 'f':
+			b = appendUint(append(b, " f"...), uint64(result.Flags))
+		case letter == 's':
+			b = appendUint(append(b, " s"...), uint64(result.Size))
+		case letter == 'l':
+			b = appendUint(append(b, " l"...), uint64(result.Idle))
+		case letter == 'h' && result.Marks&cache.Fetched != 0:
+			b = append(b, " h1"...)
+		case letter == 'h':
+			b = append(b, " h0"...)
+		}
+	}
+	if hit {
+		if result.Marks&cache.AlreadyWon != 0 {
+			b = append(b, " Z"...)
+		}
+		if result.Marks&cache.Stale != 0 {
+			b = append(b, " X"...)
+		}
+		if result.Marks&cache.Won != 0 {
+			b = append(b, " W"...)
+		}
+	}
+	return append(b, '\r', '\n')
+}
+
+// debug writes the reply to me.
+func (o *output) debug(op *cache.Op, r *request) {
+	result := &op.Result
+	if result.Status != cache.OK {
+		o.line("EN")
+		return
+	}
+	b := append(o.buf, "ME "...)
+	if r.flags != nil {
+		b = base64.StdEncoding.AppendEncode(b, op.Key)
+	} else {
+		b = append(b, op.Key...)
+	}
+	b = appendTTL(append(b, " exp="...), result.TTL)
+	b = appendUint(append(b, " la="...), uint64(result.Idle))
+	b = appendUint(append(b, " cas="...), result.CAS)
+	b = append(append(b, " fetch="...), yesNo(result.Marks&cache.Fetched != 0)...)
+	b = appendUint(append(b, " cls=1 size="...), uint64(len(op.Key))+uint64(result.Size))
+	o.buf = append(b, '\r', '\n')
+}

@@ -1,0 +1,57 @@
+package server
+
+import (
+	"strconv"
+
+	"github.com/hetmcached/hetmcached/cache"
+)
+
+// hetmStatistics is "stats hetm": every counter of the dispatcher and the region.
+func hetmStatistics(s cache.Stats) []statistic {
+	d, r := &s.Dispatch, &s.Region
+	list := []statistic{
+		{"cpu_commits", d.CPUCommits},
+		{"device_commits", d.DeviceCommits},
+		{"cpu_steals", d.CPUSteals},
+		{"device_steals", d.DeviceSteals},
+		{"device_retries", d.DeviceRetries},
+		{"migrations", d.Migrations},
+		{"migration_returns", d.MigrationReturns},
+		{"migrated_requests", d.MigratedRequests},
+		{"cpuq", uint64(d.CPUQ)},
+		{"gpuq", uint64(d.GPUQ)},
+		{"sharedq", uint64(d.SharedQ)},
+		{"rounds", r.Rounds},
+		{"rounds_aborted", r.RoundsAborted},
+		{"rounds_cut", r.RoundsCut},
+		{"rounds_fenced", r.RoundsFenced},
+		{"overlaps", r.Overlaps},
+		{"batches", r.Batches},
+		{"calls", r.Calls},
+		{"snapshot_reads", r.SnapshotReads},
+		{"cpu_conflicts", r.CPUConflicts},
+		{"cpu_capacity", r.CPUCapacity},
+		{"cpu_serial", r.CPUSerial},
+		{"cpu_discarded", r.CPUDiscarded},
+		{"device_conflicts", r.DeviceConflicts},
+		{"device_capacity", r.DeviceCapacity},
+		{"device_discarded", r.DeviceDiscarded},
+		{"execute_us", uint64(r.ExecuteTime.Microseconds())},
+		{"validate_us", uint64(r.ValidateTime.Microseconds())},
+		{"merge_us", uint64(r.MergeTime.Microseconds())},
+		{"blocked_us", uint64(r.BlockedTime.Microseconds())},
+		{"wasted_us", uint64(r.WastedTime.Microseconds())},
+		{"bytes_to_device", r.BytesToDevice},
+		{"bytes_to_host", r.BytesToHost},
+		{"device_up", oneIf(r.DeviceUp)},
+		{"device_faults", r.DeviceFaults},
+	}
+	for i, n := range d.BatchSizes {
+		bound := strconv.Itoa(1 << (2 * i))
+		if i == len(d.BatchSizes)-1 {
+			bound = "max"
+		}
+		list = append(list, statistic{"batches_up_to_" + bound, n})
+	}
+	return list
+}
