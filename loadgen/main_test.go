@@ -146,3 +146,12 @@ func TestCompare(t *testing.T) {
 		t.Errorf("%v: the report has %d charts", err, strings.Count(string(page), "<svg"))
 	}
 }
+
+func TestCompareBuildsHetmcachedFromTheCheckout(t *testing.T) {
+	stdout, _ := runLoadgen(t, 0, "", "compare --servers hetmcached,hetmcached-none --workloads multiget --unpinned --scale 0.001 --reps 1 -d 200ms --json --html=")
+	r := decodeJSON[compare.Results](t, stdout)
+	withDevice, without := r.Speed[0].Servers[0], r.Speed[0].Servers[1]
+	if withDevice.HitRatio.Min != 1 || without.HitRatio.Min != 1 || without.DeviceShare.Max != 0 || len(r.Targets) != 2 {
+		t.Error(stdout)
+	}
+}
