@@ -87,7 +87,9 @@ func appendReturnFlags(b []byte, op *cache.Op, flags []byte) []byte {
 			b = append(base64.StdEncoding.AppendEncode(append(b, " k"...), op.Key), " b"...)
 		case letter == 'k':
 			b = append(append(b, " k"...), op.Key...)
-		case letter == 'T', letter == 'N' && created:
+		case created && (letter == 'T' || letter == 'N'):
+			ttl = secondsLeft(token[1:], result.TTL)
+		case letter == 'T':
 			ttl = result.TTL
 		case letter == 't' && (hit || counted):
 			b = appendTTL(append(b, " t"...), ttl)
@@ -118,6 +120,20 @@ func appendReturnFlags(b []byte, op *cache.Op, flags []byte) []byte {
 		}
 	}
 	return append(b, '\r', '\n')
+}
+
+// secondsLeft is what a lifetime, which a later flag may have replaced, would
+// have left. A Unix time needs the cache's clock, so the item's own stands in.
+func secondsLeft(token []byte, actual int32) int32 {
+	const month = 30 * 24 * 60 * 60
+	switch ttl, _ := parseTTL(token); {
+	case ttl == 0:
+		return -1
+	case ttl > 0 && ttl <= month:
+		return int32(ttl)
+	default:
+		return actual
+	}
 }
 
 // debug writes the reply to me.

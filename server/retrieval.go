@@ -143,8 +143,8 @@ func (c *conn) serveLongLine() {
 		}
 		keys, size := cutLine(chunk)
 		if size == 0 {
-			if size = bytes.LastIndexByte(chunk, ' ') + 1; size == 0 {
-				size = len(chunk) // one endless key, which addKeys refuses
+			if size = bytes.LastIndexByte(chunk, ' ') + 1; len(chunk)-size > cache.MaxKeyLen+1 {
+				size = len(chunk) // it ends in a key that addKeys will refuse
 			}
 			keys = chunk[:size]
 		}
