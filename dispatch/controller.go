@@ -61,7 +61,7 @@ func (c *controller[J]) take() bool {
 		for q.offered > 0 && (len(c.taken) == 0 || len(q.head.offer) <= room && room > 0) {
 			j := q.take(fits)
 			room -= len(j.offer)
-			j.visited, j.robbed = true, j.robbed || stolen
+			j.served, j.robbed = true, j.robbed || stolen
 			c.taken = append(c.taken, part[J]{job: j, stolen: stolen})
 		}
 	}

@@ -85,7 +85,7 @@ func (d *Dispatcher[J]) Run(j *Job[J]) (finished bool) {
 		j.onCPU = func(tx hetm.Tx, i int) error { return d.callCPU(j, tx, i) }
 	}
 	j.done = append(j.done[:0], make([]bool, len(j.Requests))...)
-	j.left, j.output, j.visited, j.robbed = len(j.Requests), 0, false, false
+	j.left, j.output, j.served, j.robbed, j.visit = len(j.Requests), 0, false, false, visit{}
 	for i := range j.Requests {
 		r := &j.Requests[i]
 		r.onlyCPU, r.counted, r.failures = false, false, 0

@@ -72,9 +72,10 @@ type Job[J any] struct {
 	offer       []int32 // what the device may take
 	blocked     laneSet
 	needsDevice bool // the offer has a request with no CPU function
-	visited     bool // the device has had its own share
+	served      bool // the device has had its own share
 	robbed      bool // the device has taken the job from CPUQ
 	migrating   bool // it holds a place in the migration buffer
+	visit       visit
 	output      int
 
 	// While the job is queued, these are guarded by Dispatcher.mu.

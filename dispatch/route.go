@@ -9,7 +9,7 @@ func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 	adaptive := d.opts.Mode == Adaptive
 	// Adaptive never makes a request wait for a batch to fill, nor for a bulk
 	// copy, nor for a device that could only run on the core that is idle now.
-	willing := !adaptive || d.parallel && !j.visited && j.left >= d.opts.MinBatch
+	willing := !adaptive || d.parallel && !j.served && j.left >= d.opts.MinBatch
 	if !willing && !d.kernelOnly {
 		return &d.cpuQ
 	}
@@ -49,9 +49,8 @@ func (d *Dispatcher[J]) worthStealing() bool { return d.cpuQ.offered >= d.opts.M
 // any has its home there. One that stays behind keeps the rest of its lane back.
 func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 	j.offer, j.blocked = j.offer[:0], laneSet{}
-	var visit visit
-	if d.opts.Mode == Adaptive {
-		visit = d.history.visit()
+	if d.opts.Mode == Adaptive && j.visit.history == nil {
+		j.visit = d.history.visit()
 	}
 	migrated := uint64(0)
 	for i := range j.Requests {
@@ -68,7 +67,7 @@ func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 		case k.Kernel == nil || r.onlyCPU || r.Home == CPU && !anyHome:
 			j.blocked.add(r.Lane)
 			continue
-		case visit.migrates(r) && d.history.reserve(&j.migrating):
+		case j.visit.migrates(r) && d.history.reserve(&j.migrating):
 			r.onlyCPU = true
 			migrated++
 			j.blocked.add(r.Lane)

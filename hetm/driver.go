@@ -77,6 +77,7 @@ func newDriver(r *Region, device Device, feeder Feeder, config Config) *driver {
 
 func (d *driver) run() {
 	defer close(d.exited)
+	<-d.wake
 	for {
 		err := d.serve()
 		if err == nil {
