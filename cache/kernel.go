@@ -51,7 +51,7 @@ const (
 // newKernel returns the one kernel that runs every operation. It knows the
 // layout and nothing else of the host.
 func newKernel(l layout) *hetm.Kernel {
-	return &hetm.Kernel{Func: l.runKernel, Prefetch: l.prefetchKernel}
+	return &hetm.Kernel{Func: l.runKernel, Prefetch: l.prefetchKernel, Source: l.source(), Name: kernelName}
 }
 
 func encodeOp(dst []byte, b *Batch, i int) []byte {

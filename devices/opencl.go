@@ -1,23 +1,18 @@
-//go:build !opencl
-
 package devices
 
-import (
-	"errors"
-
-	"github.com/hetmcached/hetmcached/hetm"
-)
+import "github.com/hetmcached/hetmcached/hetm"
 
 // OpenCLOptions chooses an OpenCL device.
 type OpenCLOptions struct {
-	// Device is an index into ListOpenCL, or part of a name. Empty picks the best.
+	// Device is an index into ListOpenCL, or part of a name. Empty picks the best:
+	// a GPU before any other kind, and then the one with the most memory.
 	Device string
 }
 
-var errNoOpenCL = errors.New("this build has no OpenCL: install the OpenCL headers and loader, then run `go build -tags opencl ./cmd/hetmcached`")
+// NewOpenCL returns a device that runs kernels' OpenCL C. It needs a build with
+// the opencl tag.
+func NewOpenCL(o OpenCLOptions) (hetm.Device, error) { return newOpenCL(o) }
 
-// NewOpenCL needs a build with the opencl tag.
-func NewOpenCL(OpenCLOptions) (hetm.Device, error) { return nil, errNoOpenCL }
-
-// ListOpenCL needs a build with the opencl tag.
-func ListOpenCL() ([]string, error) { return nil, errNoOpenCL }
+// ListOpenCL describes each OpenCL device of this machine. If there is none, the
+// error says what to install.
+func ListOpenCL() ([]string, error) { return listOpenCL() }

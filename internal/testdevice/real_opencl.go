@@ -11,10 +11,6 @@ import (
 	"github.com/hetmcached/hetmcached/internal/testenv"
 )
 
-// Choice names the environment variable that picks the OpenCL device to test.
-// It takes what --opencl-device does.
-const Choice = "HETM_TEST_OPENCL_DEVICE"
-
 // Real returns the devices that are not emulated.
 func Real() []Device { return []Device{{"opencl", newOpenCL}} }
 

@@ -8,6 +8,10 @@ import (
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
+// Choice names the environment variable that picks the OpenCL device to test.
+// It takes what --opencl-device does.
+const Choice = "HETM_TEST_OPENCL_DEVICE"
+
 // Device is a kind of device.
 type Device struct {
 	Name string

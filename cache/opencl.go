@@ -1,0 +1,87 @@
+package cache
+
+import (
+	_ "embed"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+var (
+	//go:embed index.cl
+	indexSource string
+	//go:embed kernel.cl
+	kernelSource string
+)
+
+// kernelName is the function that kernel.cl defines.
+const kernelName = "cache_run"
+
+// source returns the kernel in OpenCL C. Every number in it comes from here.
+func (l *layout) source() string {
+	constants := map[string]int64{
+		"PARTITIONS": int64(l.partitions), "PARTITION_SHIFT": int64(l.partitionShift),
+		"PARTITION_SIZE": int64(l.partitionSize), "SETS": int64(l.sets),
+		"ARENA_OFFSET": int64(l.arenaOffset), "ARENA_SIZE": int64(l.arenaSize),
+		"MAX_ITEMS": int64(l.maxItems), "MAX_VALUE": int64(l.maxValue),
+
+		"HEADER_HEAD": headerHead, "HEADER_TAIL": headerTail, "HEADER_END": headerEnd,
+		"HEADER_LIVE": headerLive, "HEADER_ITEMS": headerItems, "HEADER_RING_SIZE": headerRingSize,
+		"HEADER_RECLAIMED": headerReclaimed, "HEADER_SIZE": headerSize,
+
+		"WAYS": ways, "SLOT_SIZE": slotSize, "SET_SIZE": setSize, "SLOT_TAG_SHIFT": slotTagShift,
+		"SLOT_SIZE_SHIFT": slotSizeShift, "SLOT_SIZE_LARGE": slotSizeLarge, "SLOT_ADDR_MASK": slotAddrMask,
+		"HASH_TAG_SHIFT": hashTagShift, "TAG_MIXER": tagMixer, "FIRST_SET_LOAD": firstSetLoad,
+
+		"ITEM_ALIGN": itemAlign, "ITEM_EXPIRY": itemExpiry, "ITEM_SHAPE": itemShape,
+		"ITEM_HEAD_MIN": itemHeadMin, "ITEM_HEAD_MAX": itemHeadMax, "LONGEST_START": longestStart,
+		"SHAPE_STALE": shapeStale, "SHAPE_WON": shapeWon, "SHAPE_HAS_FLAGS": shapeHasFlags,
+		"SHAPE_HAS_LENGTH": shapeHasLength, "SHAPE_LENGTH_SHIFT": shapeLengthShift, "SHAPE_MARKS": shapeMarks,
+
+		"MAX_KEY_LEN": MaxKeyLen, "MAX_KERNEL_VALUE": maxKernelValue, "LONGEST_NUMBER": longestNumber,
+		"NEVER": int64(never), "MAX_RELATIVE": int64(maxRelative),
+
+		"IN_HASH": inHash, "IN_NOW": inNow, "IN_KIND": inKind, "IN_KEY_LEN": inKeyLen, "IN_MODIFIERS": inModifiers,
+		"IN_SHORT": inShort, "IN_NEXT_CAS": inNextCAS, "IN_CAS": inCAS, "IN_DELTA": inDelta, "IN_INITIAL": inInitial,
+		"IN_EXPIRY": inExpiry, "IN_VIVIFY": inVivify, "IN_RECACHE": inRecache, "IN_FLAGS": inFlags,
+		"IN_VALUE_LEN": inValueLen, "IN_LONG": inLong,
+
+		"OUT_STATUS": outStatus, "OUT_MARKS": outMarks, "OUT_USE": outUse, "OUT_MOVED": outMoved, "OUT_SLOT": outSlot,
+		"OUT_SHORT": outShort, "OUT_CAS": outCAS, "OUT_NUMBER": outNumber, "OUT_FLAGS": outFlags, "OUT_SIZE": outSize,
+		"OUT_TTL": outTTL, "OUT_OLD_TTL": outOldTTL, "OUT_MOVED_TO": outMovedTo, "OUT_LONG": outLong,
+	}
+	define(constants, "KIND_", map[string]Kind{
+		"GET": Get, "ADD": Add, "REPLACE": Replace, "APPEND": Append, "PREPEND": Prepend,
+		"DELETE": Delete, "INCR": Incr, "DECR": Decr,
+	})
+	define(constants, "MOD_", map[string]Modifier{
+		"COMPARE_CAS": CompareCAS, "SET_CAS": SetCAS, "UPDATE_TTL": UpdateTTL, "VIVIFY": Vivify, "RECACHE": Recache,
+		"CLAIM": Claim, "INVALIDATE": Invalidate, "DROP_VALUE": DropValue, "OMIT_VALUE": OmitValue, "NO_BUMP": NoBump,
+		"RESTORE_STALE": restoreStale, "RESTORE_WON": restoreWon,
+	})
+	define(constants, "STATUS_", map[string]Status{
+		"OK": OK, "NOT_FOUND": NotFound, "NOT_STORED": NotStored, "EXISTS": Exists,
+		"NOT_NUMBER": NotNumber, "TOO_LARGE": TooLarge, "BAD_KEY": BadKey,
+	})
+	define(constants, "MARK_", map[string]Mark{
+		"STALE": Stale, "ALREADY_WON": AlreadyWon, "WON": Won, "CREATED": Created, "EXPIRED": Expired, "UNCHANGED": Unchanged,
+	})
+	define(constants, "USE_", map[string]use{
+		"PEEKED": peeked, "FETCHED": fetched, "BUMPED": bumped, "COUNTED": counted,
+		"OVERWRITTEN": overwritten, "INSERTED": inserted, "VIVIFIED": vivified,
+	})
+
+	var s strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(constants)) {
+		fmt.Fprintf(&s, "#define %s %d\n", name, constants[name])
+	}
+	s.WriteString("#line 1 \"index.cl\"\n" + indexSource + "#line 1 \"kernel.cl\"\n" + kernelSource)
+	return s.String()
+}
+
+func define[T ~uint8 | ~uint16](constants map[string]int64, prefix string, values map[string]T) {
+	for name, v := range values {
+		constants[prefix+name] = int64(v)
+	}
+}

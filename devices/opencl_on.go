@@ -1,0 +1,26 @@
+//go:build opencl
+
+package devices
+
+import (
+	"github.com/hetmcached/hetmcached/devices/internal/cl"
+	"github.com/hetmcached/hetmcached/devices/internal/opencl"
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+func newOpenCL(o OpenCLOptions) (hetm.Device, error) {
+	hardware, err := opencl.Find(o.Device)
+	if err != nil {
+		return nil, err
+	}
+	return opencl.New(hardware), nil
+}
+
+func listOpenCL() ([]string, error) {
+	all, err := cl.Devices()
+	var names []string
+	for _, d := range all {
+		names = append(names, d.String())
+	}
+	return names, err
+}
