@@ -49,7 +49,7 @@ func TestOverwrittenBytesGoBeforeLiveItems(t *testing.T) {
 
 func TestExpiredItemsGoBeforeLiveOnes(t *testing.T) {
 	everywhere(t, Options{Memory: 4 << 20}, func(t *testing.T, c *Cache, clock *testClock) {
-		const n = 5000 // 45% of the arenas
+		const n = 4500 // 40% of the arenas
 		fill(c, "old", 0, n, 300, 0)
 		fill(c, "brief", 0, n, 300, 5)
 		clock.advance(6 * time.Second)

@@ -2,6 +2,8 @@ package cache
 
 import (
 	"fmt"
+	"runtime"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -9,6 +11,8 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testdevice"
 )
 
 // testClock moves only when told to.
@@ -77,7 +81,7 @@ func valueOf(key []byte, size int) []byte {
 
 // run executes operations as one batch, and returns results that own their values.
 func run(c *Cache, ops ...Op) []Result {
-	b := Batch{Ops: ops}
+	b := Batch{Ops: slices.Clone(ops)}
 	var results []Result
 	for b.Pending() {
 		for _, op := range c.Do(&b) {
@@ -113,4 +117,45 @@ func fill(c *Cache, prefix string, from, to, size int, ttl TTL) int {
 // held counts keys without counting as a use of them.
 func held(c *Cache, prefix string, from, to int) int {
 	return each(c, prefix, from, to, func(k []byte) Op { return Op{Key: k, Modifiers: OmitValue | NoBump} })
+}
+
+// Adaptive dispatch leaves the device alone on a single core.
+func TestMain(m *testing.M) {
+	runtime.GOMAXPROCS(max(2, runtime.GOMAXPROCS(0)))
+	m.Run()
+}
+
+// everyConfiguration runs a test under each guest, policy and dispatch mode that
+// wanted accepts, with seeded delays between the phases of a round, and on each
+// real device of this build.
+func everyConfiguration(t *testing.T, o Options, test func(*testing.T, *Cache), wanted func(*Options) bool) {
+	seed := uint64(0)
+	try := func(name string, newDevice func(testing.TB) hetm.Device) {
+		if seed++; !wanted(&o) {
+			return
+		}
+		t.Run(fmt.Sprint(name, ",", o.Region.Guest, ",", o.Region.Policy, ",", o.Dispatch.Mode), func(t *testing.T) {
+			device := faulty.Wrap(newDevice(t))
+			device.Jitter(seed)
+			o.Dispatch.Device = device
+			test(t, open(t, o))
+		})
+	}
+	o.Dispatch.Workers, o.Dispatch.MinBatch = 3, 1
+	for _, o.Region.Guest = range []hetm.Guest{hetm.TinySTM, hetm.TL2, hetm.McRT} {
+		for _, o.Region.Policy = range []hetm.Policy{hetm.FavorCPU, hetm.FavorDevice, hetm.MostCommits} {
+			for _, o.Dispatch.Mode = range modes {
+				for _, guest := range []devices.Guest{devices.PRSTM, devices.Redux} {
+					try(string(guest), func(t testing.TB) hetm.Device {
+						return emulator(t, devices.EmulatorOptions{Guest: guest, Threads: 3})
+					})
+				}
+				for _, device := range testdevice.Real() {
+					if o.Region.Guest == hetm.McRT {
+						try(device.Name, device.New)
+					}
+				}
+			}
+		}
+	}
 }

@@ -161,6 +161,10 @@ func (tx *Tx) Do(op *Op) {
 	tx.used[t.partitionOf(hash)].slots += n.slots
 	if err != nil {
 		tx.charge(max(0, n.bytes-longestStart-itemAlign))
+		if !c.noEvict {
+			// Asking for double keeps the attempts few.
+			used.bytes, used.slots = min(2*used.bytes, t.arenaSize), 2*used.slots
+		}
 		needed := &tx.needed[n.partition]
 		*needed = need{n.partition, max(needed.bytes, used.bytes), max(needed.slots, used.slots)}
 		panic(interruption{errNeedsRoom})

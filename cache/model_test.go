@@ -1,0 +1,239 @@
+package cache
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/testdevice"
+)
+
+// model is the cache as a map. It learns from results which items were evicted.
+type model struct {
+	items    map[string]modelItem
+	now      int64
+	maxValue int
+	mayEvict bool
+}
+
+type modelItem struct {
+	value  []byte
+	flags  uint32
+	cas    uint64
+	expiry int64
+}
+
+func (m *model) apply(op *Op) error {
+	k, r := string(op.Key), &op.Result
+	it, found := m.items[k]
+	absent := r.Status == NotFound || r.Status == NotStored && op.Kind != Add || r.Status == OK && op.Kind == Add
+	if found && (it.expiry != 0 && it.expiry <= m.now || m.mayEvict && absent) {
+		delete(m.items, k)
+		found = false
+	}
+	expiry := int64(op.TTL)
+	if op.TTL != 0 {
+		expiry += m.now
+	}
+	want, next := OK, it
+	switch op.Kind {
+	case Get, Delete, Incr, Decr:
+		if !found {
+			want = NotFound
+		}
+	case Add:
+		if found {
+			want = NotStored
+		}
+	case Replace, Append, Prepend:
+		if !found {
+			want = NotStored
+		}
+	}
+	if op.has(CompareCAS) && !found {
+		want = NotFound
+	} else if op.has(CompareCAS) && op.CAS != it.cas {
+		want = Exists
+	}
+	if want == OK {
+		switch op.Kind {
+		case Get:
+			if !bytes.Equal(r.Value, it.value) || r.Flags != it.flags || r.CAS != it.cas {
+				return fmt.Errorf("get %q: %d bytes, flags %d, CAS %d; want %d, %d, %d", k, len(r.Value), r.Flags, r.CAS, len(it.value), it.flags, it.cas)
+			}
+			if op.has(UpdateTTL) {
+				next.expiry = expiry
+			}
+		case Set, Add, Replace:
+			next = modelItem{value: op.Value, flags: op.Flags, expiry: expiry}
+		case Append:
+			next.value = append(bytes.Clone(it.value), op.Value...)
+		case Prepend:
+			next.value = append(bytes.Clone(op.Value), it.value...)
+		case Incr, Decr:
+			n, err := strconv.ParseUint(strings.SplitN(string(it.value), " ", 2)[0], 10, 64)
+			if op.Kind == Incr {
+				n += op.Delta
+			} else {
+				n -= min(n, op.Delta)
+			}
+			if next.value = fmt.Appendf(nil, "%-*d", len(it.value), n); err != nil || len(it.value) > longestNumber {
+				want = NotNumber
+			} else if r.Number != n {
+				return fmt.Errorf("count %q: %d, want %d", k, r.Number, n)
+			}
+		}
+		if len(next.value) > m.maxValue {
+			want = TooLarge
+		}
+	}
+	switch {
+	case r.Status != want:
+		return fmt.Errorf("kind %d on %q: status %d, want %d", op.Kind, k, r.Status, want)
+	case want != OK:
+	case op.Kind == Delete:
+		delete(m.items, k)
+	case op.Kind != Get && r.CAS <= it.cas && found:
+		return fmt.Errorf("CAS of %q went from %d to %d", k, it.cas, r.CAS)
+	default:
+		next.cas = r.CAS
+		m.items[k] = next
+	}
+	return nil
+}
+
+func (m *model) randomOp(rng *rand.Rand, prefix string, keys int, ttls bool) Op {
+	i := rng.IntN(1 + rng.IntN(keys))
+	op := Op{Key: fmt.Appendf(nil, "%s%0*d", prefix, 1+i%3*i%240, i)}
+	op.Kind = []Kind{Get, Get, Get, Set, Set, Set, Add, Replace, Append, Prepend, Delete, Incr, Decr}[rng.IntN(13)]
+	op.Delta, op.Flags = rng.Uint64()>>rng.IntN(64), uint32(rng.IntN(3))<<30
+	if ttls {
+		op.TTL = []TTL{0, 0, 0, 0, -1, 2, 9}[rng.IntN(7)]
+	}
+	switch op.Kind {
+	case Get:
+		op.Modifiers = []Modifier{0, 0, 0, UpdateTTL}[rng.IntN(4)]
+	case Set:
+		if rng.IntN(4) == 0 {
+			op.Modifiers, op.CAS = CompareCAS, m.items[string(op.Key)].cas
+		}
+		fallthrough
+	case Add, Replace, Append, Prepend:
+		size := []int{0, 8, 40, 40, 40, 600, 600, 5000}[rng.IntN(8)]
+		if rng.IntN(150) == 0 {
+			size = m.maxValue
+		}
+		op.Value = valueOf(fmt.Appendf(nil, "x%d", rng.Uint32()), size-rng.IntN(2)*rng.IntN(size+1))
+		if rng.IntN(4) == 0 {
+			op.Value = strconv.AppendUint(nil, op.Delta, 10)
+		}
+	}
+	return op
+}
+
+// exercise runs random batches and compares every result with the model's.
+func exercise(c *Cache, m *model, seed uint64, batches, keys int, clock *testClock) error {
+	rng := rand.New(rand.NewPCG(seed, 0))
+	m.items, m.now, m.maxValue = map[string]modelItem{}, 1000, c.MaxValue()
+	var b Batch
+	for range batches {
+		for b.Reset(); len(b.Ops) == 0 || rng.IntN(60) > 0; {
+			b.Ops = append(b.Ops, m.randomOp(rng, fmt.Sprint(seed, ":"), keys, clock != nil))
+		}
+		for b.Pending() {
+			ops := c.Do(&b)
+			for i := range ops {
+				if err := m.apply(&ops[i]); err != nil {
+					return err
+				}
+			}
+		}
+		if clock != nil && rng.IntN(10) == 0 {
+			clock.advance(time.Second)
+			m.now++
+			c.sweeper.tick()
+		}
+	}
+	return nil
+}
+
+func TestRandomBatchesMatchAMap(t *testing.T) {
+	o := Options{Memory: 16 << 20, MaxValue: 100_000}
+	everywhere(t, o, func(t *testing.T, c *Cache, clock *testClock) {
+		if err := exercise(c, new(model), 1, 400, 300, clock); err != nil {
+			t.Error(err)
+		}
+	})
+	for _, device := range testdevice.Real() {
+		t.Run(device.Name, func(t *testing.T) {
+			clock := new(testClock)
+			o.Clock, o.Dispatch = clock, dispatch.Options{Device: device.New(t), Mode: dispatch.Affinity}
+			c := open(t, o)
+			if err := exercise(c, new(model), 1, 150, 300, clock); err != nil {
+				t.Error(err)
+			}
+			if s := c.Stats(); s.Region.SnapshotReads == 0 || s.Dispatch.DeviceCommits <= s.Region.SnapshotReads {
+				t.Errorf("the device did not commit both reads and writes: %+v", s)
+			}
+		})
+	}
+}
+
+func TestTheModelCatchesALostItem(t *testing.T) {
+	if exercise(open(t, Options{Memory: 2 << 20, MaxValue: 200_000}), new(model), 1, 2000, 3000, nil) == nil {
+		t.Error("evictions went unnoticed")
+	}
+}
+
+// Clients with keys of their own share a cache far too small for them.
+func TestStressWithEvictions(t *testing.T) {
+	everyConfiguration(t, Options{Memory: 2 << 20, MaxValue: 100_000}, func(t *testing.T, c *Cache) {
+		var wg sync.WaitGroup
+		for client := range uint64(4) {
+			wg.Go(func() {
+				if err := exercise(c, &model{mayEvict: true}, client, 60, 2000, nil); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		wg.Wait()
+		if c.Stats().Evictions == 0 {
+			t.Error("no evictions")
+		}
+	}, func(o *Options) bool {
+		return o.Dispatch.Mode == dispatch.Shared || o.Region.Guest == hetm.McRT && o.Region.Policy == hetm.FavorCPU
+	})
+}
+
+func TestCheckFindsCorruption(t *testing.T) {
+	for name, corrupt := range map[string]func(t *txn){
+		"lost slot":    func(t *txn) { t.tx.Store(t.found.slot.addr, 0) },
+		"wrong tag":    func(t *txn) { t.tx.Store(t.found.slot.addr, t.tx.Load(t.found.slot.addr)^1<<63) },
+		"stray slot":   func(t *txn) { t.tx.Store(t.found.slot.addr^8, t.tx.Load(t.found.slot.addr)+1) },
+		"wrong count":  func(t *txn) { t.tx.Reduce(headerItems, hetm.Add, 1) },
+		"wrong length": func(t *txn) { t.found.valueLen += 64; t.rewriteHeader() },
+		"wrong key":    func(t *txn) { t.tx.Write(t.found.valueAddr-1, []byte("z")) },
+	} {
+		c, err := New(Options{Memory: 2 << 20})
+		if err != nil {
+			t.Fatal(err)
+		}
+		fill(c, "k", 0, 1, 10, 0)
+		c.admin.do(func(t *txn) {
+			t.hash = c.hash(key("k", 0))
+			t.find(key("k", 0), false)
+			corrupt(t)
+		})
+		if c.Check() == nil {
+			t.Errorf("%s went unnoticed", name)
+		}
+		_ = c.Close()
+	}
+}
