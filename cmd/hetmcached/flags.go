@@ -54,7 +54,7 @@ func (c *config) define() []group {
 }
 
 func (c *config) networkFlags(f *pflag.FlagSet) {
-	f.VarP(number(&c.port, 11211, anyPort, 65535), "port", "p", "TCP `PORT`; -1 takes any free one and logs it")
+	f.VarP(number(&c.port, 11211, anyPort, 65535), "port", "p", "listen on this TCP `PORT`; -1 takes any free one and logs it")
 	f.StringArrayVarP(&c.listen, "listen", "l", nil, "`ADDR`, ADDR:PORT or [IPv6]:PORT; repeat it or use commas for several; notls:ADDR is exempt from -Z (default 127.0.0.1)")
 	f.VarP(path(&c.socket), "unix-socket", "s", "listen on the Unix socket `FILE` instead of TCP")
 	c.socketMode = 0o700
@@ -100,7 +100,7 @@ func (c *config) monitoringFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.metricsAddr, "metrics-addr", "127.0.0.1:9150", "`HOST:PORT` for /metrics, /healthz and /readyz, or off")
 	f.BoolVar(&c.pprof, "pprof", false, "serve /debug/pprof/ there too")
 	f.Var(choice(&c.logFormat, "console", "console", "json"), "log-format", "the `FORMAT` of logs on standard error: console or json")
-	f.CountVarP(&c.server.Verbosity, "verbose", "v", "also log debug messages; -vv and -vvv are accepted")
+	f.CountVarP(&c.server.Verbosity, "verbose", "v", "also log each new connection; -vv and -vvv add nothing, since commands are never logged")
 }
 
 func (c *config) dispatchFlags(f *pflag.FlagSet) {
@@ -139,7 +139,7 @@ func (c *config) openCLFlags(f *pflag.FlagSet) {
 }
 
 func ignoredFlags(f *pflag.FlagSet) {
-	f.StringP("slab-growth-factor", "f", "", "there are no slab classes to space by a `FACTOR`")
+	f.StringP("slab-growth-factor", "f", "", "there are no slab classes to space by a factor `F`")
 	f.StringP("slab-min-size", "n", "", "there is no smallest slab `SIZE`")
 	f.BoolP("enable-largepages", "L", false, "huge pages are asked for anyway")
 	f.StringP("prefix-delimiter", "D", "", "there are no statistics per key prefix to split at `CHAR`")

@@ -11,12 +11,28 @@ import (
 	"slices"
 	"syscall"
 	"time"
+
+	"go.uber.org/zap"
 )
 
 // listener is a bound socket and whether TLS is spoken on it.
 type listener struct {
 	net.Listener
 	tls bool
+}
+
+// loggedListener shows each new connection under -v.
+type loggedListener struct {
+	net.Listener
+	log *zap.Logger
+}
+
+func (l loggedListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err == nil && l.log.Core().Enabled(zap.DebugLevel) {
+		l.log.Debug("new connection", zap.Stringer("client", conn.RemoteAddr()), zap.Stringer("listener", l.Addr()))
+	}
+	return conn, err
 }
 
 func (n *node) listenTCP() error {

@@ -223,6 +223,11 @@ func TestLogs(t *testing.T) {
 	if strings.Contains(s.Output(), "beyond loopback") {
 		t.Error("a loopback listener was warned about")
 	}
+	e2e.Dial(t, s.Addr).Expect("verbosity 1", "OK")
+	loud := e2e.Dial(t, s.Addr).LocalAddr().String()
+	if line := s.Await("new connection"); !strings.Contains(line, loud) {
+		t.Errorf("logged before verbosity was raised: %s", line)
+	}
 	console := e2e.Launch(t, e2e.Command(t, "--log-format", "console"))
 	console.Await("\tINFO\tserving\t")
 }

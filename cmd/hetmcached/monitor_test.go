@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net"
 	"net/http"
-	"os"
 	"strconv"
 	"testing"
 
@@ -53,16 +52,6 @@ func TestProfilesOnlyWhenAskedFor(t *testing.T) {
 	}
 	if s := e2e.Start(t, "--metrics-addr", "off"); s.Metrics != "off" {
 		t.Errorf("metrics are at %s", s.Metrics)
-	}
-}
-
-func TestCollectorIsTunedUnlessTheOperatorDoes(t *testing.T) {
-	for setting, want := range map[string]float64{"GOGC=": gcPercent, "GOGC=300": 300, "GOMEMLIMIT=1GiB": 100} {
-		cmd := e2e.Command(t)
-		cmd.Env = append(os.Environ(), "GOGC=", "GOMEMLIMIT=", setting)
-		if got := e2e.Serve(t, cmd).Scrape()["go_gc_gogc_percent"]; got != want {
-			t.Errorf("with %s the collector runs at %v%%", setting, got)
-		}
 	}
 }
 

@@ -103,7 +103,7 @@ func (n *node) serve() error {
 			accept = n.server.ServeTLS
 		}
 		go func() {
-			if err := accept(l.Listener); err != nil {
+			if err := accept(loggedListener{l.Listener, n.log}); err != nil {
 				failed <- fmt.Errorf("serving %s: %w", l.Addr(), err)
 			}
 		}()

@@ -4,21 +4,43 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"runtime/metrics"
 )
 
-// gcPercent lets garbage reach a quarter of what is live, and at least 1 MiB.
-// The replicas are outside the heap and requests allocate nothing, so little is
-// live and collections are rare. A proportion is used rather than a memory
-// limit: 10,000 connections outgrow any limit small enough to matter, and the
-// collector would then run without pause.
-const gcPercent = 25
+// The replicas are outside the Go heap, and Go's default would double all that
+// is inside it. Instead the heap may reach heapFloor, or a tenth more than what
+// is live. That is a proportion and not a memory limit: 10,000 connections
+// outgrow any limit small enough to matter, and the collector would never pause.
+const (
+	heapFloor    = 8 << 20
+	minGCPercent = 10
+	// The runtime's own smallest heap is 4 MiB scaled by the percentage.
+	maxGCPercent = 100 * heapFloor / (4 << 20)
+)
 
 // tuneRuntime keeps the Go heap small, unless the operator has tuned it.
 func tuneRuntime(profiling bool) {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetGCPercent(gcPercent)
+		paceCollector(0)
 	}
 	if !profiling {
 		runtime.MemProfileRate = 0
 	}
+}
+
+// gcPercent moves in steps, because every change stops the world.
+func gcPercent(live uint64) int {
+	percent := int(100*heapFloor/max(live, 1)) - 100
+	return min(max(percent-percent%minGCPercent, minGCPercent), maxGCPercent)
+}
+
+// paceCollector runs again after each collection, which frees the object made here.
+func paceCollector(previous int) {
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	percent := gcPercent(live[0].Value.Uint64())
+	if percent != previous {
+		debug.SetGCPercent(percent)
+	}
+	runtime.AddCleanup(new(*byte), paceCollector, percent)
 }

@@ -65,7 +65,7 @@ func parseLogins(text []byte) ([]login, error) {
 	number := 0
 	for line := range bytes.SplitSeq(text, []byte("\n")) {
 		number++
-		line = bytes.TrimLeftFunc(line, unicode.IsSpace)
+		line = bytes.TrimSpace(line)
 		if len(line) == 0 || line[0] == '#' {
 			continue
 		}
@@ -83,6 +83,7 @@ func parseLogins(text []byte) ([]login, error) {
 
 func parseLogin(line []byte) (login, error) {
 	user, password, found := bytes.Cut(line, []byte(":"))
+	user, password = bytes.TrimSpace(user), bytes.TrimSpace(password)
 	switch {
 	case !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0:
 		return login{}, errors.New("is not UTF-8 text: save the file as UTF-8")
@@ -90,9 +91,7 @@ func parseLogin(line []byte) (login, error) {
 		return login{}, errors.New("is not of the form user:password")
 	case bytes.ContainsFunc(user, unicode.IsSpace):
 		return login{}, errors.New("has a space in the user name: remove it")
-	case len(bytes.TrimSpace(password)) != len(password):
-		return login{}, errors.New("has white space at the start or end of the password: remove it")
-	case bytes.ContainsFunc(line, unicode.IsControl):
+	case bytes.ContainsFunc(user, unicode.IsControl) || bytes.ContainsFunc(password, unicode.IsControl):
 		return login{}, errors.New("holds a control character: remove it")
 	}
 	return newLogin(user, password), nil

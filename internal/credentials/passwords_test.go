@@ -34,6 +34,7 @@ func TestPasswordFileAsEditorsSaveIt(t *testing.T) {
 		"joined BOMs":      "\ufeffann:s3cret\n\ufeffbob:pä:ss word\n",
 		"UTF-16LE":         utf16(unicode.LittleEndian),
 		"UTF-16BE":         utf16(unicode.BigEndian),
+		"padded":           "ann :\ts3cret \nbob: pä:ss word\t\r\n",
 		"comments":         "\n#eve:gone\n \t\n  " + plain + "\n",
 	} {
 		p, err := LoadPasswords(write(t, content))
@@ -55,16 +56,15 @@ func TestPasswordFileAsEditorsSaveIt(t *testing.T) {
 
 func TestBadPasswordFileNamesTheLineButNoSecret(t *testing.T) {
 	for content, want := range map[string]string{
-		"":                       "empty",
-		"\ufeff\r\n# none\n":     "empty",
-		"a:b\ns3cret\n":          "line 2 is not of the form",
-		":s3cret":                "line 1 is not of the form",
-		"ann:":                   "line 1 is not of the form",
-		"a:b\r\nann:s3cret \r\n": "line 2 has white space",
-		"ann :s3cret":            "space in the user name",
-		"ann:s3cret\xe4":         "not UTF-8",
-		"a\x00:\x00b\x00":        "not UTF-8",
-		"ann:s3cret\x1a":         "control character",
+		"":                   "empty",
+		"\ufeff\r\n# none\n": "empty",
+		"a:b\ns3cret\n":      "line 2 is not of the form",
+		":s3cret":            "line 1 is not of the form",
+		"ann:":               "line 1 is not of the form",
+		"a n:s3cret":         "space in the user name",
+		"ann:s3cret\xe4":     "not UTF-8",
+		"a\x00:\x00b\x00":    "not UTF-8",
+		"ann:s3cret\x1a":     "control character",
 	} {
 		_, err := LoadPasswords(write(t, content))
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "s3cret") {

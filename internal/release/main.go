@@ -28,6 +28,8 @@ var semver = regexp.MustCompile(`^\d+\.\d+\.\d+(-[0-9A-Za-z.-]+)?(\+[0-9A-Za-z.-
 type release struct {
 	root, out, version string
 	targets            []string
+	// keepPaths gives up reproducible bytes to reuse an ordinary build's cache.
+	keepPaths bool
 }
 
 func main() {
@@ -88,7 +90,7 @@ func (r release) build(target string) (name string, archive []byte, err error) {
 		return "", nil, err
 	}
 	defer os.RemoveAll(bin)
-	cmd := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-ldflags", "-s -w -X "+version.Symbol+"="+r.version,
+	cmd := exec.Command("go", "build", fmt.Sprint("-trimpath=", !r.keepPaths), "-buildvcs=false", "-ldflags", "-s -w -X "+version.Symbol+"="+r.version,
 		"-o", bin+string(filepath.Separator), "./cmd/hetmcached", "./loadgen")
 	cmd.Dir = r.root
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOOS="+goos, "GOARCH="+goarch)

@@ -15,11 +15,8 @@ import (
 )
 
 func TestArchiveHoldsAStampedProgram(t *testing.T) {
-	if testing.Short() {
-		t.Skip("builds the whole project afresh")
-	}
 	tar := testenv.Program(t, "tar")
-	r := release{root: "../..", out: t.TempDir(), version: "v9.8.7-rc.1", targets: []string{runtime.GOOS + "/" + runtime.GOARCH}}
+	r := release{root: "../..", out: t.TempDir(), version: "v9.8.7-rc.1", targets: []string{runtime.GOOS + "/" + runtime.GOARCH}, keepPaths: true}
 	if err := r.run(io.Discard); err != nil {
 		t.Fatal(err)
 	}
