@@ -1,0 +1,78 @@
+package paper
+
+import (
+	"fmt"
+	"runtime"
+
+	"github.com/hetmcached/hetmcached/devices"
+	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+)
+
+// sharedCounter has every transaction add to one word, with and without reductions.
+func sharedCounter(s *session) error {
+	s.describe("A shared counter",
+		"Each transaction adds 1 to one word and reads 40 others. The commit rate is the share of the device's attempts that commit.",
+		fmt.Sprintf("At most %d kernel threads run at once here; more take turns, and conflict less than they would on cores of their own.", runtime.NumCPU()))
+	type point struct {
+		guest           devices.Guest
+		threads         int // zero where the device chooses, or the CPU joins in
+		plain, reducing *Trial
+	}
+	pair := func(name string, device deviceMaker, l regionLoad) (p point) {
+		r := s.sharedRegion(hetm.Options{})
+		r.size, r.device = s.opts.scaled(16, 1), device
+		l.mix = mix{reads: 40, counter: byReadAndWrite}
+		p.plain = s.onRegion(name+", read and write", r, l)
+		l.counter = byReduction
+		p.reducing = s.onRegion(name+", reduction", r, l)
+		return p
+	}
+	var points []point
+	if s.opts.Device == OpenCL {
+		points = append(points, pair("device-only", s.device(), regionLoad{sides: deviceSide}))
+	} else {
+		for _, guest := range []devices.Guest{devices.PRSTM, devices.Redux} {
+			for _, threads := range []int{1, 2, 4, 8} {
+				l := regionLoad{sides: deviceSide, cores: min(threads, runtime.NumCPU())}
+				p := pair(fmt.Sprintf("%s × %d", guest, threads), s.deviceWith(guest, threads), l)
+				p.guest, p.threads = guest, threads
+				points = append(points, p)
+			}
+		}
+	}
+	both := pair("both sides", s.device(), regionLoad{sides: bothSides})
+	if err := s.measure(); err != nil {
+		return err
+	}
+
+	x := chart.Axis{Label: "kernel threads"}
+	rates := chart.Line{Title: "Commit rate", X: x, Y: chart.Axis{Label: "% of attempts"}}
+	speeds := chart.Line{Title: "Throughput", X: x, Y: chart.Axis{Label: "commits/s"}}
+	table := report.Table{Header: []string{"trial", "commit rate"}}
+	for _, p := range append(points, both) {
+		for i, t := range []*Trial{p.plain, p.reducing} {
+			rate := t.each(Sample.commitRate)
+			table.Rows = append(table.Rows, []string{t.Name, percent(rate)})
+			if p.threads > 0 {
+				series := string(p.guest) + [...]string{"", ", reduction"}[i]
+				curve(&rates, series, float64(p.threads), rate.apply(func(v float64) float64 { return 100 * v }))
+				curve(&speeds, series, float64(p.threads), t.rate())
+			}
+		}
+	}
+	s.tables = append(s.tables, table)
+	last := points[len(points)-1]
+	if s.opts.Device == Emulated {
+		stated(&rates, "reduction", chart.Point{X: 8, Y: 70})
+		stated(&rates, "none, at most", chart.Point{X: 8, Y: 20})
+		s.plot("counter-commit-rate", rates)
+		s.plot("counter-throughput", speeds)
+	}
+	s.figure("commit rate, "+last.reducing.Name, last.reducing.each(Sample.commitRate), "near 0.7", nil)
+	s.figure("commit rate, "+last.plain.Name, last.plain.each(Sample.commitRate), "below 0.2", nil)
+	s.figure("their throughput, reduction ÷ read and write", last.reducing.rate().over(last.plain.rate()), "", nil)
+	s.figure("both sides' throughput, reduction ÷ read and write", both.reducing.rate().over(both.plain.rate()), "", nil)
+	return nil
+}

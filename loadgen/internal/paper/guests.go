@@ -1,0 +1,60 @@
+package paper
+
+import (
+	"fmt"
+
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+)
+
+// guests compares the CPU's guest TMs.
+func guests(s *session) error {
+	s.describe("The CPU's guests", "One worker and no device, so no transaction ever conflicts.")
+	all := []hetm.Guest{hetm.TinySTM, hetm.TL2, hetm.McRT}
+	bars := chart.Bars{Title: "Throughput by guest", Y: chart.Axis{Label: "÷ " + string(all[0])}}
+	trials := map[hetm.Guest][]*Trial{}
+	compare := func(workload string, add func(name string, guest hetm.Guest) *Trial) {
+		bars.Groups = append(bars.Groups, workload)
+		for _, guest := range all {
+			trials[guest] = append(trials[guest], add(fmt.Sprint(workload, " ", guest), guest))
+		}
+	}
+	regions := map[hetm.Guest]*regionRig{}
+	for _, guest := range all {
+		regions[guest] = s.plainRegion(guest)
+	}
+	for _, w := range []struct {
+		name string
+		mix  mix
+	}{{"W1-100%", w1(100)}, {"W1-10%", w1(10)}, {"W2-100%", w2(100)}, {"W2-10%", w2(10)}} {
+		compare(w.name, func(name string, guest hetm.Guest) *Trial {
+			return s.onRegion(name, regions[guest], regionLoad{mix: w.mix, sides: cpuSide})
+		})
+	}
+	for _, w := range []struct {
+		name    string
+		traffic cacheTraffic
+	}{{"cache", paperTraffic}, {"skewed cache", skewedTraffic}} {
+		compare(w.name, func(name string, guest hetm.Guest) *Trial {
+			return s.onCache(name, s.plainCache(w.traffic, guest), 1, allFrom(dispatch.Anywhere))
+		})
+	}
+	if err := s.measure(); err != nil {
+		return err
+	}
+
+	for _, guest := range all {
+		var ratios []reps
+		for i, t := range trials[guest] {
+			ratios = append(ratios, t.rate().over(trials[all[0]][i].rate()))
+			bar(&bars, string(guest), ratios[i].median())
+		}
+		if guest != all[0] {
+			s.figure(fmt.Sprintf("%s ÷ %s, mean of all workloads", guest, all[0]), geometricMean(ratios), "", nil)
+			s.figure(fmt.Sprintf("%s ÷ %s, mean of the caches", guest, all[0]), geometricMean(ratios[len(ratios)-2:]), "", nil)
+		}
+	}
+	s.plot("guests", bars)
+	return nil
+}

@@ -1,0 +1,68 @@
+package paper
+
+import (
+	"fmt"
+
+	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+)
+
+// instrumentation is figure 2.
+func instrumentation(s *session) error {
+	s.describe("Figure 2: instrumentation cost",
+		"Uninstrumented is a region without a device. Logged has one, which receives the logs on the other core and runs nothing.",
+		"A device's bitmaps cannot be turned off, so its kernels, without validation and merge, are held against the uninstrumented CPU.")
+	plain, logged := s.plainRegion(""), s.sharedRegion(hetm.Options{LogSize: 16 << 20})
+	fine, coarse := s.sharedRegion(hetm.Options{Granule: 64}), s.sharedRegion(hetm.Options{Granule: 1024})
+	type point struct {
+		workload                    string
+		updates                     int
+		plain, logged, fine, coarse *Trial
+	}
+	var points []point
+	for _, w := range []struct {
+		name string
+		mix  func(int) mix
+	}{{"W1", w1}, {"W2", w2}} {
+		for _, updates := range []int{90, 70, 50, 30, 10} {
+			name, m := fmt.Sprintf("%s-%d%% ", w.name, updates), w.mix(updates)
+			points = append(points, point{
+				w.name, updates,
+				s.onRegion(name+"uninstrumented", plain, regionLoad{mix: m, sides: cpuSide}),
+				s.onRegion(name+"logged", logged, regionLoad{mix: m, sides: cpuSide, cores: 2}),
+				s.onRegion(name+"device, 64 B granule", fine, regionLoad{mix: m, sides: deviceSide}),
+				s.onRegion(name+"device, 1 KiB granule", coarse, regionLoad{mix: m, sides: deviceSide}),
+			})
+		}
+	}
+	if err := s.measure(); err != nil {
+		return err
+	}
+
+	x := chart.Axis{Label: "update transactions, %"}
+	cpu := chart.Line{Title: "CPU instrumentation", X: x, Y: chart.Axis{Label: "÷ uninstrumented"}}
+	device := chart.Line{Title: "Device kernels", X: x, Y: chart.Axis{Label: "÷ uninstrumented CPU"}}
+	kept := map[string][]reps{}
+	var coarseGain []reps
+	for _, p := range points {
+		ratio := p.logged.rate().over(p.plain.rate())
+		kept[p.workload] = append(kept[p.workload], ratio)
+		curve(&cpu, p.workload, float64(p.updates), ratio)
+		fine, coarse := p.fine.each(Sample.kernelRate), p.coarse.each(Sample.kernelRate)
+		curve(&device, p.workload+", 64 B", float64(p.updates), fine.over(p.plain.rate()))
+		curve(&device, p.workload+", 1 KiB", float64(p.updates), coarse.over(p.plain.rate()))
+		coarseGain = append(coarseGain, coarse.over(fine))
+	}
+	stated(&cpu, "W2", level(0.95, 10, 90)...)
+	stated(&cpu, "W1's floor", level(0.8, 10, 90)...)
+	stated(&device, "4 B ÷ plain PR-STM", level(0.8, 10, 90)...)
+	stated(&device, "1 KiB ÷ plain PR-STM", level(0.95, 10, 90)...)
+	s.plot("fig2-cpu", cpu)
+	s.plot("fig2-device", device)
+
+	cost := func(ratio float64) float64 { return 100 * (1 - ratio) }
+	s.figure("CPU instrumentation cost in %, W2, mean", geometricMean(kept["W2"]).apply(cost), "about 5", atMost(5))
+	s.figure("CPU instrumentation cost in %, W1-90%", kept["W1"][0].apply(cost), "below 20", nil)
+	s.figure("kernels, 1 KiB granule ÷ 64 B, mean", geometricMean(coarseGain), "about 1.2 (÷ 4 B)", nil)
+	return nil
+}

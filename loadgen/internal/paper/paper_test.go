@@ -1,0 +1,253 @@
+package paper
+
+import (
+	"context"
+	"encoding/json"
+	"encoding/xml"
+	"errors"
+	"math"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/testdevice"
+)
+
+func quick() Options {
+	o := Defaults()
+	o.Scale, o.Duration, o.Reps, o.Submitters, o.Batch = 0.002, time.Millisecond, 1, 8, 64
+	o.Rounds, o.ConflictRound = []time.Duration{time.Millisecond, 2 * time.Millisecond}, time.Millisecond
+	return o
+}
+
+func quickSession(t *testing.T) *session {
+	return &session{ctx: t.Context(), opts: quick(), Experiment: &Experiment{Bus: freeBus}}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func opened[R rig](t *testing.T, r R) R {
+	t.Helper()
+	t.Cleanup(func() { must(t, r.close()) })
+	must(t, r.open())
+	return r
+}
+
+func TestEveryExperiment(t *testing.T) {
+	procs := runtime.GOMAXPROCS(0)
+	results, err := Run(t.Context(), quick())
+	must(t, err)
+	if now := runtime.GOMAXPROCS(0); now != procs {
+		t.Errorf("GOMAXPROCS went from %d to %d", procs, now)
+	}
+	trials := map[string]int{"fig2": 40, "fig3": 16, "fig5": 26, "fig6": 7, "zipf": 7, "counter": 18, "guests": 18}
+	if len(results.Experiments) != 11 {
+		t.Errorf("%d experiments, want 7 and 4 again on the second bus", len(results.Experiments))
+	}
+	for _, e := range results.Experiments {
+		if len(e.Trials) != trials[e.Name] || len(e.Figures) == 0 {
+			t.Errorf("%s has %d figures and %d trials, want %d trials", e.Name, len(e.Figures), len(e.Trials), trials[e.Name])
+		}
+		for _, trial := range e.Trials {
+			if s := trial.Samples[0]; !fitsName(e.Name+" "+trial.Name, s) {
+				t.Errorf("%s %s (%s) is not what its name says: %+v", e.Name, trial.Name, e.Bus, s)
+			}
+		}
+	}
+
+	dir := t.TempDir()
+	must(t, results.WriteFiles(dir))
+	read := func(path string) []byte {
+		text, err := os.ReadFile(path)
+		must(t, err)
+		return text
+	}
+	plots, err := filepath.Glob(filepath.Join(dir, "*.svg"))
+	must(t, err)
+	if inline := strings.Count(string(read(filepath.Join(dir, "index.html"))), "<svg"); len(plots) != 23 || inline != 23 {
+		t.Errorf("%d plots in files and %d in the page, want 23", len(plots), inline)
+	}
+	for _, path := range plots {
+		if svg := read(path); xml.Unmarshal(svg, new(struct{})) != nil || strings.Contains(string(svg), "NaN") {
+			t.Errorf("%s is malformed", filepath.Base(path))
+		}
+	}
+	var saved Results
+	must(t, json.Unmarshal(read(filepath.Join(dir, "results.json")), &saved))
+	if len(saved.Experiments) != len(results.Experiments) {
+		t.Errorf("results.json has %d experiments", len(saved.Experiments))
+	}
+}
+
+func fitsName(name string, s Sample) bool {
+	has := func(part string) bool { return strings.Contains(name, part) }
+	switch {
+	case has("CPU-only"), has("uninstrumented"), has("guests"):
+		return s.CPUCommits > 0 && s.Calls == 0 && s.BytesToDevice == 0
+	case has("logged"):
+		return s.CPUCommits > 0 && s.DeviceCommits == 0
+	case has("zipf device-only"), has("fig6 device-only"):
+		return s.DeviceCommits > 0 && s.CPUSteals == 0 // a set may need the CPU's cleaner
+	case has("device-only"), has("granule"), has("×"):
+		return s.CPUCommits == 0 && s.DeviceCommits > 0 && s.BytesToHost > 0
+	case has("SHeTM"), has("basic"), has(" 0% conflicts"), has("both sides, reduction"):
+		return s.CPUCommits > 0 && s.DeviceCommits > 0 && s.RoundsAborted == 0
+	case has("no conflicts"):
+		return s.CPUCommits > 0 && s.DeviceCommits > 0 && s.DeviceSteals+s.CPUSteals == 0
+	case has("steal 100%"):
+		return s.CPUCommits > 0 && s.DeviceSteals == s.DeviceCommits
+	}
+	return s.CPUCommits > 0
+}
+
+// A round that a loaded machine ends before its conflict escapes it, so this
+// waits for one that does not.
+func TestConflictsDiscardWorkOnEveryDevice(t *testing.T) {
+	for _, device := range testdevice.All() {
+		t.Run(device.Name, func(t *testing.T) {
+			r := quickSession(t).sharedRegion(hetm.Options{RoundLength: 5 * time.Millisecond})
+			r.device = func() (hetm.Device, error) { return device.New(t), nil }
+			opened(t, r)
+			for _, counter := range []counting{noCounter, byReadAndWrite, byReduction} {
+				s, err := r.run(regionLoad{mix: mix{reads: 40, updates: 50, counter: counter}, sides: deviceSide}, 0)
+				if must(t, err); s.DeviceCommits == 0 {
+					t.Errorf("counter %d: the device committed nothing", counter)
+				}
+			}
+			var discarded uint64
+			for try := 0; try < 200 && discarded == 0; try++ {
+				s, err := r.run(regionLoad{mix: w1(100), sides: bothSides, conflicts: conflicts{2, 2}}, 0)
+				must(t, err)
+				discarded = s.DeviceDiscarded
+			}
+			if discarded == 0 {
+				t.Error("no injected conflict discarded anything")
+			}
+			must(t, r.check())
+		})
+	}
+}
+
+func TestShareOfDoomedRounds(t *testing.T) {
+	for _, c := range []conflicts{{0, 1}, {1, 5}, {1, 2}, {4, 5}, {5, 5}} {
+		f, doomed, rounds := newFeeder(), 0, 0
+		for f.start(feeding{conflicts: c, round: time.Second}); f.busy.Load(); rounds++ {
+			for range 2 {
+				if f.strikeDue(time.Now().Add(time.Second)) {
+					doomed++
+				}
+			}
+			var b hetm.Batch
+			f.Fill(&b)
+			f.Settle(&b)
+		}
+		if doomed != c.doomed || rounds != c.of {
+			t.Errorf("%d of %d rounds were doomed, want %+v", doomed, rounds, c)
+		}
+	}
+}
+
+func TestGeneratorKeepsItsMixAndItsZone(t *testing.T) {
+	r := &regionRig{size: 1 << 20}
+	g := r.generator(mix{reads: 4, updates: 30, confined: true}, 1)
+	const draws = 20_000
+	updates, seen := 0, map[uint32]bool{}
+	for range draws {
+		var tx transaction
+		g.next(&tx)
+		updates += int(tx.writes) / writesPerUpdate
+		seen[tx.first] = true
+		if tx.first < g.first || tx.first+tx.words > g.first+g.words || tx.first%g.zoneWords != 0 || tx.words != g.zoneWords {
+			t.Fatalf("%+v is not one zone of the upper half", tx)
+		}
+	}
+	if share := float64(updates) / draws; math.Abs(share-0.3) > 0.02 || len(seen) != zones/2 {
+		t.Errorf("%.2f are updates, in %d zones", share, len(seen))
+	}
+}
+
+func TestStarvedArrivals(t *testing.T) {
+	for steal, want := range map[int]int{0: 500, 20: 400, 80: 100, 100: 0} {
+		got := 0
+		for n := range 1000 {
+			if starved(steal)(n%8, n/8) == dispatch.Device {
+				got++
+			}
+		}
+		if got < want*9/10 || got > want*11/10 {
+			t.Errorf("steal %d%%: %d of 1000 batches are the device's, want %d", steal, got, want)
+		}
+	}
+}
+
+func TestChecksCanFail(t *testing.T) {
+	s := quickSession(t)
+	region := opened(t, s.sharedRegion(hetm.Options{}))
+	must(t, region.check())
+	region.worker.Irrevocably(func(tx hetm.Tx) { tx.Store(64, 1) })
+	if region.check() == nil {
+		t.Error("a stray write went unnoticed")
+	}
+
+	c := opened(t, s.plainCache(paperTraffic, ""))
+	must(t, c.check())
+	var b cache.Batch
+	b.Add(cache.Set, c.source.AppendKey(nil, 0)).Value = []byte("not the key's value")
+	b.Add(cache.Delete, c.source.AppendKey(nil, 1))
+	c.cache.Do(&b)
+	if err := c.submitters[0].submit([]request{0}); !errors.Is(err, errWrongValue) {
+		t.Errorf("a wrong value gave %v", err)
+	}
+	if c.submitters[0].submit([]request{1}) == nil || c.check() == nil {
+		t.Error("a lost item went unnoticed")
+	}
+}
+
+func TestFiguresAreMediansOfRatios(t *testing.T) {
+	var e Experiment
+	ratios := reps{10, 2, 9}.over(reps{10, 1, 3})
+	for _, target := range []*Target{atLeast(2), atMost(2), atLeast(2.1), atMost(1.9)} {
+		e.figure("", ratios, "", target)
+	}
+	for i, f := range e.Figures {
+		if f.Median != 2 || f.Min != 1 || f.Max != 3 || f.Target.Met != (i < 2) {
+			t.Errorf("%+v against %+v", f, *f.Target)
+		}
+	}
+}
+
+func TestOneTrial(t *testing.T) {
+	o := quick()
+	o.Trial, o.Buses, o.Reps = "steal 80%", []string{pcieBus}, 2
+	results, err := Run(t.Context(), o)
+	must(t, err)
+	if len(results.Experiments) != 2 {
+		t.Fatalf("%d experiments, want the two on the cache", len(results.Experiments))
+	}
+	if e := results.Experiments[0]; len(e.Trials) != 1 || len(e.Trials[0].Samples) != 2 || len(e.Figures) != 0 {
+		t.Errorf("got %+v", e)
+	}
+	o.Trial = "no such trial"
+	if _, err := Run(t.Context(), o); err == nil {
+		t.Error("a name that matches nothing was accepted")
+	}
+}
+
+func TestInterruption(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	if results, err := Run(ctx, quick()); err == nil || len(results.Experiments) != 0 {
+		t.Errorf("got %d experiments and %v", len(results.Experiments), err)
+	}
+}

@@ -1,0 +1,205 @@
+package paper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hetmcached/hetmcached/devices"
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+var experiments = []struct {
+	names []string
+	// eachBus repeats it on every bus; otherwise it runs on the first.
+	eachBus bool
+	run     func(*session) error
+}{
+	{[]string{"fig2"}, false, instrumentation},
+	{[]string{"fig3", "fig4"}, true, roundLengths},
+	{[]string{"fig5"}, true, contention},
+	{[]string{"fig6"}, true, stealing},
+	{[]string{"zipf"}, true, skew},
+	{[]string{"counter"}, false, sharedCounter},
+	{[]string{"guests"}, false, guests},
+}
+
+// Names lists the experiments.
+func Names() (names []string) {
+	for _, e := range experiments {
+		names = append(names, e.names...)
+	}
+	return names
+}
+
+// Run runs the experiments. After an error or an interruption it returns those
+// that were complete. It changes GOMAXPROCS while it runs.
+func Run(ctx context.Context, o Options) (*Results, error) {
+	results := &Results{Options: o, Machine: fmt.Sprintf("%s/%s, %d CPUs, %s", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version())}
+	if err := o.Validate(); err != nil {
+		return results, err
+	}
+	buses := o.Buses
+	if o.Device == OpenCL {
+		if _, err := devices.ListOpenCL(); err != nil {
+			return results, err
+		}
+		buses = []string{string(OpenCL)}
+	}
+	for _, e := range experiments {
+		if len(o.Only) > 0 && !slices.ContainsFunc(e.names, func(name string) bool { return slices.Contains(o.Only, name) }) {
+			continue
+		}
+		for i, bus := range buses {
+			if i > 0 && !e.eachBus {
+				break
+			}
+			s := &session{ctx: ctx, opts: o, Experiment: &Experiment{Name: e.names[0], Bus: bus}}
+			fmt.Fprintf(o.Log, "%s (%s)\n", s.Name, bus)
+			began := time.Now()
+			if err := e.run(s); err != nil {
+				return results, fmt.Errorf("%s (%s): %w", s.Name, bus, err)
+			}
+			s.Seconds = time.Since(began).Seconds()
+			if o.Trial != "" {
+				s.Figures, s.plots, s.tables = nil, nil, nil
+			}
+			if len(s.Trials) > 0 {
+				results.Experiments = append(results.Experiments, s.Experiment)
+			}
+		}
+	}
+	if len(results.Experiments) == 0 {
+		return results, fmt.Errorf("--trial %q matches nothing: give part of a name from an experiment's table of trials", o.Trial)
+	}
+	return results, nil
+}
+
+// Trial is one load on one rig, and its repetitions.
+type Trial struct {
+	Name    string   `json:"name"`
+	Samples []Sample `json:"samples"`
+
+	rig   rig
+	cores int
+	run   func(time.Duration) (Sample, error)
+}
+
+func (t *Trial) each(figure func(Sample) float64) reps {
+	values := make(reps, len(t.Samples))
+	for i, s := range t.Samples {
+		values[i] = figure(s)
+	}
+	return values
+}
+
+func (t *Trial) rate() reps { return t.each(Sample.throughput) }
+
+// rig is what trials run on.
+type rig interface {
+	open() error
+	// check verifies the workload's invariants and that the replicas agree.
+	check() error
+	close() error
+}
+
+// session is one experiment under way.
+type session struct {
+	*Experiment
+	ctx     context.Context
+	opts    Options
+	pending []*Trial
+}
+
+// add queues a trial for the next measure. A rig's first trial also warms it, so
+// it should be the one that needs the largest buffers.
+func (s *session) add(name string, r rig, cores int, run func(time.Duration) (Sample, error)) *Trial {
+	t := &Trial{Name: name, rig: r, cores: cores, run: run}
+	if strings.Contains(name, s.opts.Trial) {
+		s.pending = append(s.pending, t)
+	}
+	return t
+}
+
+// measure opens the queued trials' rigs, has the trials take turns, and then
+// checks and closes the rigs.
+func (s *session) measure() (err error) {
+	trials := s.pending
+	s.Trials, s.pending = append(s.Trials, trials...), nil
+	var rigs []rig
+	defer func() {
+		for _, r := range rigs {
+			if err == nil {
+				err = r.check()
+			}
+			err = errors.Join(err, r.close())
+		}
+		// Left to the background scavenger, this would disturb the next trials.
+		debug.FreeOSMemory()
+	}()
+	for _, t := range trials {
+		if slices.Contains(rigs, t.rig) {
+			continue
+		}
+		rigs = append(rigs, t.rig)
+		if err := t.rig.open(); err != nil {
+			return err
+		}
+		if _, err := s.time(t, s.opts.Duration/2); err != nil {
+			return err
+		}
+	}
+	runtime.GC()
+	for range s.opts.Reps {
+		for _, t := range trials {
+			sample, err := s.time(t, s.opts.Duration)
+			if err != nil {
+				return err
+			}
+			t.Samples = append(t.Samples, sample)
+		}
+		// Alternate directions cancel a steady drift in the machine's speed.
+		slices.Reverse(trials)
+	}
+	return nil
+}
+
+// time holds the whole process to the trial's cores, so that a side running
+// alone cannot borrow the other's core to make its input or to copy back.
+func (s *session) time(t *Trial, d time.Duration) (Sample, error) {
+	if s.ctx.Err() != nil {
+		return Sample{}, errors.New("interrupted")
+	}
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(t.cores))
+	sample, err := t.run(d)
+	if err != nil {
+		err = fmt.Errorf("%s: %w", t.Name, err)
+	}
+	return sample, err
+}
+
+// deviceTimeout is long, because the rounds are: validating one may take seconds.
+const deviceTimeout = time.Minute
+
+// deviceMaker makes a rig's device. A rig without one has a nil maker.
+type deviceMaker func() (hetm.Device, error)
+
+func (s *session) device() deviceMaker { return s.deviceWith(devices.PRSTM, 1) }
+
+func (s *session) deviceWith(guest devices.Guest, threads int) deviceMaker {
+	return func() (hetm.Device, error) {
+		if s.opts.Device == OpenCL {
+			return devices.NewOpenCL(devices.OpenCLOptions{Device: s.opts.OpenCLDevice})
+		}
+		o := devices.EmulatorOptions{Guest: guest, Threads: threads}
+		if s.Bus == pcieBus {
+			o.Bus = devices.PCIe()
+		}
+		return devices.NewEmulator(o)
+	}
+}
