@@ -47,8 +47,9 @@ type conn struct {
 	closing  bool // no more input will be parsed
 	broken   bool // and no more output sent
 
-	w    *workspace // nil while waiting for input
-	slot bool       // w counts against the limit on running workspaces
+	w            *workspace // nil while waiting for input
+	slot, ticket bool       // held with w; see workspaces
+	readLarge    bool       // values have needed the budget since w was last borrowed
 
 	in       *inputBuffer // nil while it would be empty
 	buffered int          // bytes of an unfinished request at the start of in

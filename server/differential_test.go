@@ -18,7 +18,7 @@ import (
 	"github.com/hetmcached/hetmcached/internal/testenv"
 )
 
-var pipelines = flag.Uint64("pipelines", 600, "random pipelines to compare with memcached in each mode")
+var pipelines = flag.Uint64("pipelines", 600/slowdown, "random pipelines to compare with memcached in each mode")
 
 func startMemcached(t testing.TB) net.Addr {
 	addr := &net.UnixAddr{Net: "unix", Name: socketPath(t)}
@@ -121,7 +121,8 @@ func (g generator) pick(choices ...string) string { return choices[g.IntN(len(ch
 // key returns a name and whether it is a counter. memcached changes a counter
 // in place or by replacing it, depending on whether one of its threads happens to
 // hold the item. The two differ in padding and in the meta protocol's marks, so
-// counters are never extended, measured or marked.
+// counters are never extended, measured or marked. They also stay below 2^63,
+// past which memcached's parser is misled by whatever follows them in its slab.
 func (g generator) key() (string, bool) {
 	n := g.IntN(16)
 	if n < 5 {
@@ -133,7 +134,7 @@ func (g generator) key() (string, bool) {
 func (g generator) value(counter bool) string {
 	switch n := g.IntN(200); {
 	case counter && n < 180:
-		return g.pick("0", "7", "99", "1000", "18446744073709551615", "12 ")
+		return g.pick("0", "7", "99", "1000", "123456789012345678", "12 ")
 	case counter: // never empty: memcached would refuse that before comparing a CAS value
 		return g.pick("x", "1x", "18446744073709551616")
 	case n == 199:
@@ -196,7 +197,7 @@ func (g generator) classic() string {
 	case n < 82:
 		return "touch " + key + " " + g.pick(g.ttl(), g.ttl(), "-1", "x") + noreply + "\r\n"
 	case n < 98 && counter:
-		return g.pick("incr ", "decr ") + key + " " + g.pick("1", "5", "990", "18446744073709551615", "-1") + noreply + "\r\n"
+		return g.pick("incr ", "decr ") + key + " " + g.pick("1", "5", "990", "4294967296", "-1") + noreply + "\r\n"
 	case n == 99 && g.IntN(5) == 0:
 		return "flush_all" + noreply + "\r\n"
 	default:
@@ -253,7 +254,7 @@ func (g generator) binary() string {
 	case n < 78:
 		p.opcode = g.pick("\x04", "\x14")[0]
 	case n < 98 && counter:
-		numbers := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, g.Uint64()>>g.IntN(64)), 41)
+		numbers := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, g.Uint64()>>(12+g.IntN(52))), 41)
 		p.opcode, p.extras = g.pick("\x05", "\x06", "\x15", "\x16")[0], string(numbers)+g.pick(ttl, "\xff\xff\xff\xff")
 	case n == 99 && g.IntN(5) == 0:
 		p = packet{opcode: g.pick("\x08", "\x18")[0]}

@@ -123,6 +123,7 @@ func TestStalledClients(t *testing.T) {
 }
 
 func TestStalledClientsAreDroppedIfNothingCanSpill(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, cache.Options{}, Options{SpillDir: filepath.Join(t.TempDir(), "missing")})
 	request := setRequest("k", pattern(0, mebibyte))
 	stalled := r.dialMany(minBudget/mebibyte - 1)

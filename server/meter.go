@@ -89,7 +89,7 @@ func (c *conn) publish() {
 	bucket := min(bits.Len64(uint64((took-1)/LatencyBound(0))), LatencyBuckets-1)
 	m := &c.srv.meters[c.id%meterShards]
 	m.mu.Lock()
-	m.totals.Commands.add(&t.Commands)
+	m.totals.add(&t.Commands)
 	m.totals.bytesRead += t.bytesRead
 	m.totals.bytesWritten += t.bytesWritten
 	m.totals.yields += t.yields

@@ -2,4 +2,7 @@
 
 package server
 
-const raceDetector = false
+const (
+	raceDetector = false
+	slowdown     = 1
+)

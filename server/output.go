@@ -1,5 +1,7 @@
 package server
 
+import "slices"
+
 const (
 	outputSize = 32 << 10
 	// A value of up to alwaysCopied bytes is cheaper to copy than to give its own
@@ -132,6 +134,7 @@ func (c *conn) awaitRoom() error {
 // sendStored writes src through the output's buffer, whose content it overwrites.
 func (c *conn) sendStored(src stored) {
 	out := &c.w.out
+	out.buf = slices.Grow(out.buf[:0], outputSize)
 	for offset := 0; offset < src.Len() && !c.broken; offset += outputSize {
 		chunk := out.buf[:min(outputSize, src.Len()-offset)]
 		if err := src.Load(chunk, offset); err != nil {

@@ -141,5 +141,7 @@ func TestTenThousandConnections(t *testing.T) {
 		})
 	}
 	wg.Wait()
-	t.Logf("when the last connection had %d replies, the first had %d", fairShare, most.Load())
+	if most.Load() > 100*fairShare {
+		t.Errorf("when the last connection had %d replies, the first had %d", fairShare, most.Load())
+	}
 }

@@ -2,5 +2,8 @@
 
 package server
 
-// raceDetector changes the size of stacks, and makes sync.Pool drop things.
-const raceDetector = true
+// raceDetector changes the size of stacks, and slows everything.
+const (
+	raceDetector = true
+	slowdown     = 4
+)

@@ -132,8 +132,8 @@ func (c *conn) continueLongLine(in []byte) int {
 
 // serveLongLine runs the spooled retrieval, a buffer of whole keys at a time.
 func (c *conn) serveLongLine() {
-	buf := c.srv.workspaces.input()
-	defer c.srv.workspaces.inputs.Put(buf)
+	buf := c.srv.workspaces.inputs.get()
+	defer c.srv.workspaces.inputs.put(buf)
 	var r retrieval
 	for offset := 0; offset < c.spool.Len() && !c.closing; {
 		chunk := buf[:min(inputSize, c.spool.Len()-offset)]

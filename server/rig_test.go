@@ -70,7 +70,7 @@ func newRig(t testing.TB, co cache.Options, o Options) *rig {
 		if err := errors.Join(r.Shutdown(ctx), c.Check(), c.Close()); err != nil {
 			t.Error(err)
 		}
-		if s := r.Stats(); s.Conns != 0 || s.BufferBytes != 0 || s.Panics != r.wantPanics || len(r.workspaces.slots) != 0 {
+		if s := r.Stats(); s.Conns != 0 || s.BufferBytes != 0 || s.Panics != r.wantPanics || len(r.workspaces.slots)+len(r.workspaces.tickets) != 0 {
 			t.Errorf("left with %d connections, %d buffer bytes, %d slots and %d panics",
 				s.Conns, s.BufferBytes, len(r.workspaces.slots), s.Panics)
 		}

@@ -53,7 +53,8 @@ func TestConnectionLimit(t *testing.T) {
 }
 
 func TestIdleTimeout(t *testing.T) {
-	r := newRig(t, cache.Options{}, Options{IdleTimeout: time.Second})
+	t.Parallel()
+	r := newRig(t, cache.Options{}, Options{IdleTimeout: 2 * time.Second})
 	busy, idle, midValue := r.dial(), r.dial(), r.dial()
 	midValue.send("set k 0 0 100000\r\nabc")
 	eventually(t, "both silent clients are closed", func() bool {
@@ -158,6 +159,7 @@ func TestShutdownFinishesRequestsInFlight(t *testing.T) {
 }
 
 func TestShutdownOutlastsStalledClients(t *testing.T) {
+	t.Parallel()
 	cancelled, cancel := context.WithCancel(context.Background())
 	cancel()
 	for name, ctx := range map[string]context.Context{"patiently": context.Background(), "at once": cancelled} {

@@ -59,7 +59,7 @@ func (p hotPath) prepare(t testing.TB, r *rig) int {
 
 func TestHotPathsDoNotAllocate(t *testing.T) {
 	if raceDetector {
-		t.Skip("the race detector empties pools")
+		t.Skip("the race detector changes what escapes to the heap")
 	}
 	for _, p := range hotPaths() {
 		t.Run(p.name, func(t *testing.T) {
@@ -71,7 +71,7 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 				allowed = 1 // the CPU guest unwinds once, to run so large a write serially
 			}
 			if n := testing.AllocsPerRun(200, func() {
-				must(c.Conn.Write(requests))
+				must(c.Write(requests))
 				must(io.ReadFull(c.Conn, replies))
 			}); n > allowed {
 				t.Errorf("%v allocations per round trip", n)

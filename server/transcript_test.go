@@ -230,7 +230,7 @@ func TestTranscriptsSplitAtEveryByte(t *testing.T) {
 			if err := tr.replay(s, clock, bytewise); err != nil {
 				t.Fatalf("a byte at a time: %v", err)
 			}
-			for at, longer := 1, true; longer; at++ {
+			for at, longer := 1, true; longer; at += slowdown {
 				longer = false
 				if err := tr.replay(s, clock, func(p []byte) [][]byte {
 					longer = longer || at+1 < len(p)

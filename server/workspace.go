@@ -31,35 +31,75 @@ type workspace struct {
 	untilSample int           // operations before the next one that hotkeys sees
 }
 
-// workspaces lends workspaces and input buffers. A slot bounds how many exist,
-// however many connections are busy; one that stalls keeps its workspace but
-// leaves its slot, so it cannot hold up the others.
-type workspaces struct {
-	slots  chan struct{}
-	idle   sync.Pool
-	inputs sync.Pool
+func (w *workspace) init() {
+	w.batch.Grow = func(n int) []byte { return w.conn.growValues(n) }
+	w.untilSample = hotkeys.Gap() - 1
 }
 
-func (p *workspaces) init() {
-	p.slots = make(chan struct{}, max(minSlots, 2*runtime.GOMAXPROCS(0)))
-	p.inputs.New = func() any { return new(inputBuffer) }
-	p.idle.New = func() any {
-		w := &workspace{out: output{buf: make([]byte, 0, outputSize)}, untilSample: hotkeys.Gap() - 1}
-		w.batch.Grow = func(n int) []byte { return w.conn.growValues(n) }
-		return w
+// workspaces lends workspaces and input buffers. A slot bounds how many exist,
+// however many connections are busy. One that waits for its client keeps its
+// workspace but leaves its slot, so it cannot hold up the others.
+//
+// One that waits for the budget keeps its slot, as that wait is short. So that
+// such waits leave slots for small requests, a connection that has just read
+// large values needs a ticket too, and there are half as many.
+type workspaces struct {
+	slots   chan struct{}
+	tickets chan struct{}
+	idle    freeList[workspace]
+	inputs  freeList[inputBuffer]
+}
+
+// freeList keeps up to its capacity of unused things. Unlike a sync.Pool it is
+// bounded, and a collection does not turn it into garbage.
+type freeList[T workspace | inputBuffer] struct {
+	mu    sync.Mutex
+	items []*T
+}
+
+// get returns the most recently used item, the likeliest to be in a CPU cache, or a new one.
+func (l *freeList[T]) get() *T {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	last := len(l.items) - 1
+	if last < 0 {
+		return new(T)
+	}
+	item := l.items[last]
+	l.items[last], l.items = nil, l.items[:last]
+	return item
+}
+
+func (l *freeList[T]) put(item *T) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.items) < cap(l.items) {
+		l.items = append(l.items, item)
 	}
 }
 
-func (p *workspaces) input() *inputBuffer { return p.inputs.Get().(*inputBuffer) }
+func (p *workspaces) init() {
+	slots := max(minSlots, 2*runtime.GOMAXPROCS(0))
+	p.slots, p.tickets = make(chan struct{}, slots), make(chan struct{}, slots/2)
+	p.idle.items = make([]*workspace, 0, slots)
+	p.inputs.items = make([]*inputBuffer, 0, 4*slots) // also held by those who wait in mid-request
+}
 
 func (c *conn) borrow() {
 	p := &c.srv.workspaces
+	if c.readLarge {
+		p.tickets <- struct{}{}
+		c.ticket, c.readLarge = true, false
+	}
 	p.slots <- struct{}{}
 	c.slot = true
-	c.w = p.idle.Get().(*workspace)
-	c.w.conn = c
+	w := p.idle.get()
+	if w.batch.Grow == nil {
+		w.init()
+	}
+	c.w, w.conn = w, c
 	if c.in == nil {
-		c.in = p.input()
+		c.in = p.inputs.get()
 	}
 }
 
@@ -67,10 +107,10 @@ func (c *conn) giveBack() {
 	p := &c.srv.workspaces
 	c.publish()
 	c.w.conn = nil
-	p.idle.Put(c.w)
+	p.idle.put(c.w)
 	c.w = nil
 	if c.buffered == 0 {
-		p.inputs.Put(c.in)
+		p.inputs.put(c.in)
 		c.in = nil
 	}
 	c.leaveSlot()
@@ -82,6 +122,10 @@ func (c *conn) leaveSlot() {
 		c.slot = false
 		<-c.srv.workspaces.slots
 	}
+	if c.ticket {
+		c.ticket = false
+		<-c.srv.workspaces.tickets
+	}
 }
 
 // growValues lends the batch memory for values that its own buffer cannot hold.
@@ -89,10 +133,7 @@ func (c *conn) growValues(n int) []byte {
 	if c.frame.size > 0 {
 		return make([]byte, n) // the lease holds the request, a store, which reads no value
 	}
+	c.readLarge = true
 	c.lease.Release()
-	if mem := c.lease.TryAcquire(n); mem != nil {
-		return mem
-	}
-	c.leaveSlot()
 	return c.lease.Acquire(n)
 }
