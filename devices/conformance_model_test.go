@@ -200,7 +200,7 @@ func randomRounds(r *rig, size, granule int) {
 	m.rebuild(0)
 	random := rand.New(rand.NewPCG(uint64(size), uint64(granule)))
 	var stamp uint64
-	for range max(400*regionSize/size, 60) / r.effort {
+	for range max(400*regionSize/size/r.effort/r.effort, 100/r.effort) {
 		switch random.IntN(6) {
 		case 0, 1, 2:
 			m.launch(r, random)

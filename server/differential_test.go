@@ -296,7 +296,7 @@ func firstDifference(ours, theirs *subject, n uint64) error {
 }
 
 func TestSameRepliesAsMemcached(t *testing.T) {
-	eachMode(t, func(t *testing.T, o cache.Options) {
+	test := func(t *testing.T, o cache.Options) {
 		r := newRig(t, o, Options{})
 		ours, theirs := newSubject(t, r.addr), newSubject(t, startMemcached(t))
 		if err := firstDifference(ours, theirs, *pipelines); err != nil {
@@ -305,7 +305,9 @@ func TestSameRepliesAsMemcached(t *testing.T) {
 		if o.Dispatch.Mode == dispatch.Affinity && r.cache.Stats().Dispatch.DeviceCommits == 0 {
 			t.Error("the device committed nothing")
 		}
-	})
+	}
+	eachMode(t, test)
+	eachRealDevice(t, dispatch.Affinity, test)
 }
 
 func TestDifferenceFromMemcachedIsNoticed(t *testing.T) {

@@ -177,10 +177,12 @@ func checkHistories(t *testing.T, o cache.Options, transactions bool) {
 
 func TestLinearizable(t *testing.T) {
 	eachMode(t, func(t *testing.T, o cache.Options) { checkHistories(t, o, false) })
+	eachRealDevice(t, dispatch.Shared, func(t *testing.T, o cache.Options) { checkHistories(t, o, false) })
 }
 
 func TestStrictlySerializable(t *testing.T) {
 	eachMode(t, func(t *testing.T, o cache.Options) { checkHistories(t, o, true) })
+	eachRealDevice(t, dispatch.Shared, func(t *testing.T, o cache.Options) { checkHistories(t, o, true) })
 }
 
 func TestHistoryCheckerRejectsAnomalies(t *testing.T) {
