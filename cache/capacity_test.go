@@ -8,6 +8,7 @@ import (
 )
 
 func TestNothingIsEvictedWhileMemoryIsFree(t *testing.T) {
+	oneClient(t)
 	for _, tc := range []struct {
 		name        string
 		memory      int64
@@ -34,6 +35,7 @@ func TestNothingIsEvictedWhileMemoryIsFree(t *testing.T) {
 }
 
 func TestOverwrittenBytesGoBeforeLiveItems(t *testing.T) {
+	oneClient(t)
 	everywhere(t, Options{Memory: 4 << 20}, func(t *testing.T, c *Cache, _ *testClock) {
 		const cold, busy = 12_000, 4000 // about three quarters of the arenas
 		fill(c, "cold", 0, cold, 100, 0)
@@ -48,6 +50,7 @@ func TestOverwrittenBytesGoBeforeLiveItems(t *testing.T) {
 }
 
 func TestExpiredItemsGoBeforeLiveOnes(t *testing.T) {
+	oneClient(t)
 	everywhere(t, Options{Memory: 4 << 20}, func(t *testing.T, c *Cache, clock *testClock) {
 		const n = 4500 // 40% of the arenas
 		fill(c, "old", 0, n, 300, 0)
@@ -76,6 +79,7 @@ func TestExpiredItemsAreReclaimedUnasked(t *testing.T) {
 }
 
 func TestUsedItemsOutliveUnusedOnes(t *testing.T) {
+	oneClient(t)
 	everywhere(t, Options{Memory: 4 << 20}, func(t *testing.T, c *Cache, _ *testClock) {
 		const hot, step, steps = 2000, 4000, 15
 		fill(c, "hot", 0, hot, 200, 0)
@@ -92,6 +96,7 @@ func TestUsedItemsOutliveUnusedOnes(t *testing.T) {
 }
 
 func TestMemoryFollowsValueSizes(t *testing.T) {
+	oneClient(t)
 	const memory, large = 8 << 20, 2500
 	fresh, shifted := open(t, Options{Memory: memory}), open(t, Options{Memory: memory})
 	fill(shifted, "small", 0, 200_000, 32, 0)
@@ -106,6 +111,7 @@ func TestMemoryFollowsValueSizes(t *testing.T) {
 }
 
 func TestTinyItemsFillTheIndex(t *testing.T) {
+	oneClient(t)
 	c := open(t, Options{Memory: 2 << 20, MaxValue: 1024})
 	fill(c, "k", 0, 100_000, 0, 0)
 	if s := c.Stats(); s.Items*100 < s.IndexSlots*90 || s.Items+s.Evictions != 100_000 {
@@ -117,6 +123,7 @@ func TestTinyItemsFillTheIndex(t *testing.T) {
 }
 
 func TestNoEvictRefusesAndKeeps(t *testing.T) {
+	oneClient(t)
 	everywhere(t, Options{Memory: 4 << 20, NoEvict: true}, func(t *testing.T, c *Cache, _ *testClock) {
 		stored := fill(c, "k", 0, 5000, 1000, 0)
 		if n := held(c, "k", 0, 5000); stored != n || n < 3500 || n == 5000 || c.Stats().Evictions != 0 {

@@ -13,6 +13,7 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testenv"
 )
 
 // model is the cache as a map. It learns from results which items were evicted.
@@ -165,6 +166,7 @@ func exercise(c *Cache, m *model, seed uint64, batches, keys int, clock *testClo
 }
 
 func TestRandomBatchesMatchAMap(t *testing.T) {
+	oneClient(t)
 	o := Options{Memory: 16 << 20, MaxValue: 100_000}
 	everywhere(t, o, func(t *testing.T, c *Cache, clock *testClock) {
 		if err := exercise(c, new(model), 1, 400, 300, clock); err != nil {
@@ -208,7 +210,8 @@ func TestStressWithEvictions(t *testing.T) {
 			t.Error("no evictions")
 		}
 	}, func(o *Options) bool {
-		return o.Dispatch.Mode == dispatch.Shared || o.Region.Guest == hetm.McRT && o.Region.Policy == hetm.FavorCPU
+		shared, usual := o.Dispatch.Mode == dispatch.Shared, o.Region.Guest == hetm.McRT
+		return shared && (usual || !testenv.Race) || usual && o.Region.Policy == hetm.FavorCPU
 	})
 }
 

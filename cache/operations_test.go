@@ -116,6 +116,7 @@ func TestFlush(t *testing.T) {
 }
 
 func TestAffinityGivesTheDeviceHalf(t *testing.T) {
+	oneClient(t)
 	c := open(t, Options{Memory: 32 << 20, Dispatch: dispatch.Options{Device: emulator(t, devices.EmulatorOptions{}), Mode: dispatch.Affinity}})
 	const n = 150_000 // twice what fits
 	fill(c, "k", 0, n, 400, 0)
@@ -195,6 +196,7 @@ func TestBadInputIsRefused(t *testing.T) {
 }
 
 func TestSteadyStateAllocatesNothing(t *testing.T) {
+	oneClient(t)
 	everywhere(t, Options{Memory: 4 << 20}, func(t *testing.T, c *Cache, _ *testClock) {
 		var b Batch
 		keys, value := make([][]byte, 200), make([]byte, 600)

@@ -13,6 +13,7 @@ import (
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/faulty"
 	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testenv"
 )
 
 // testClock moves only when told to.
@@ -157,5 +158,13 @@ func everyConfiguration(t *testing.T, o Options, test func(*testing.T, *Cache), 
 				}
 			}
 		}
+	}
+}
+
+// oneClient marks a long test that gives the race detector nothing to find.
+func oneClient(t *testing.T) {
+	t.Helper()
+	if testenv.Race {
+		t.Skip("one client and many operations: not worth the race detector's time")
 	}
 }

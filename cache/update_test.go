@@ -62,6 +62,7 @@ func TestUpdateRefusesWhatIsTooLarge(t *testing.T) {
 }
 
 func TestUpdateInAFullCacheKeepsAllItsWrites(t *testing.T) {
+	oneClient(t)
 	for _, size := range []int{0, 100, 1300} {
 		c := open(t, Options{Memory: 2 << 20})
 		fill(c, "old", 0, 40_000, size/4, 0)
