@@ -23,6 +23,7 @@ func quick() Options {
 	o := Defaults()
 	o.Scale, o.Duration, o.Reps, o.Submitters, o.Batch = 0.002, time.Millisecond, 1, 8, 64
 	o.Rounds, o.ConflictRound = []time.Duration{time.Millisecond, 2 * time.Millisecond}, time.Millisecond
+	o.Buses = []string{freeBus}
 	return o
 }
 
@@ -52,8 +53,8 @@ func TestEveryExperiment(t *testing.T) {
 		t.Errorf("GOMAXPROCS went from %d to %d", procs, now)
 	}
 	trials := map[string]int{"fig2": 40, "fig3": 16, "fig5": 26, "fig6": 7, "zipf": 7, "counter": 18, "guests": 18}
-	if len(results.Experiments) != 11 {
-		t.Errorf("%d experiments, want 7 and 4 again on the second bus", len(results.Experiments))
+	if len(results.Experiments) != len(trials) {
+		t.Errorf("%d experiments, want %d", len(results.Experiments), len(trials))
 	}
 	for _, e := range results.Experiments {
 		if len(e.Trials) != trials[e.Name] || len(e.Figures) == 0 {
@@ -75,8 +76,8 @@ func TestEveryExperiment(t *testing.T) {
 	}
 	plots, err := filepath.Glob(filepath.Join(dir, "*.svg"))
 	must(t, err)
-	if inline := strings.Count(string(read(filepath.Join(dir, "index.html"))), "<svg"); len(plots) != 23 || inline != 23 {
-		t.Errorf("%d plots in files and %d in the page, want 23", len(plots), inline)
+	if inline := strings.Count(string(read(filepath.Join(dir, "index.html"))), "<svg"); len(plots) != 14 || inline != 14 {
+		t.Errorf("%d plots in files and %d in the page, want 14", len(plots), inline)
 	}
 	for _, path := range plots {
 		if svg := read(path); xml.Unmarshal(svg, new(struct{})) != nil || strings.Contains(string(svg), "NaN") {
@@ -229,11 +230,11 @@ func TestFiguresAreMediansOfRatios(t *testing.T) {
 
 func TestOneTrial(t *testing.T) {
 	o := quick()
-	o.Trial, o.Buses, o.Reps = "steal 80%", []string{pcieBus}, 2
+	o.Trial, o.Buses, o.Reps = "steal 80%", []string{freeBus, pcieBus}, 2
 	results, err := Run(t.Context(), o)
 	must(t, err)
-	if len(results.Experiments) != 2 {
-		t.Fatalf("%d experiments, want the two on the cache", len(results.Experiments))
+	if len(results.Experiments) != 4 {
+		t.Fatalf("%d experiments, want the two on the cache, on each bus", len(results.Experiments))
 	}
 	if e := results.Experiments[0]; len(e.Trials) != 1 || len(e.Trials[0].Samples) != 2 || len(e.Figures) != 0 {
 		t.Errorf("got %+v", e)
