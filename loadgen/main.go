@@ -22,6 +22,8 @@ var commands = []command{
 	{"run", "drive a synthetic workload and report throughput and latency", runCommand},
 	{"replay", "play a trace, filling on a miss, and report the hit ratio", replayCommand},
 	{"compare", "start hetmcached, memcached and a null responder, and compare them", compareCommand},
+	{"paper", "repeat the HeTM paper's experiments in this process, and plot them", paperCommand},
+	{"plan", "predict memory, evictions and aborts, and advise a server command line", planCommand},
 	{"null", "", nullCommand},
 }
 

@@ -1,0 +1,177 @@
+package plan
+
+import (
+	"math"
+	"time"
+
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/model"
+)
+
+// Rounds is how the device fares.
+type Rounds struct {
+	PerSecond   float64 `json:"per_second"`
+	DeviceShare float64 `json:"device_share"` // of key operations
+	AbortShare  float64 `json:"abort_share"`  // of rounds, that discard any work
+	LostShare   float64 `json:"lost_share"`   // of the device's writes
+	// BackloggedAbortShare is for a device that never runs dry, so that its rounds
+	// last until the round length.
+	BackloggedAbortShare float64 `json:"backlogged_abort_share"`
+}
+
+// Traffic is the pace of the two sides, as predicted or as a server's counters give it.
+type Traffic struct {
+	Window  float64 // seconds of a round in which the CPU runs on
+	Sizes   []model.RoundSize
+	Batches float64 // in a round
+	// CPURate is the CPU's operations per second on keys that the device also runs.
+	CPURate float64
+	// DeviceBusy is the share of the CPU's running time that falls in a round.
+	DeviceBusy float64
+}
+
+// The server's defaults and limits.
+const (
+	defaultRoundLength = time.Millisecond
+	patience           = 4
+	minBatch           = 32
+	maxBatch           = 1024
+	roundBatches       = 8
+	jobRequests        = 256
+	// A batch costs three calls to the device: validate, apply and launch. Ending
+	// a round costs as many.
+	callsPerStep = 3
+)
+
+// contested is the share of keys that both sides run. Adaptive gives the device
+// the keys at home there, and lets the CPU steal them.
+func (o Options) contested() float64 {
+	switch {
+	case !o.hasDevice() || o.Dispatch == dispatch.Affinity:
+		return 0
+	case o.Dispatch == dispatch.Adaptive:
+		return 0.5
+	}
+	return 1
+}
+
+// Conflicts predicts the rounds of the planned server under the given traffic.
+func (p *Plan) Conflicts(t Traffic) model.Conflicts {
+	o := p.Settings
+	// A host's thread drives the device, so a round leaves the CPU one core fewer
+	// than it has on average.
+	if cores := float64(o.Threads); cores > 1 {
+		t.CPURate *= (cores - 1) / (cores - min(1, t.DeviceBusy))
+	}
+	align := itemAlign
+	for fixedSizes(o.Workload) && align < o.Granule && int(p.Memory.ItemBytes)%(2*align) == 0 {
+		align *= 2
+	}
+	return model.Rounds{
+		Keys: p.keys, WriteShare: o.writeShare(), InsertShare: p.Memory.MissShare, Contested: o.contested(),
+		Window: t.Window, Sizes: t.Sizes, Batches: t.Batches, CPURate: t.CPURate,
+		Burst: o.jobKeys() * o.contested(), BurstTime: o.jobKeys() * o.Costs.Op.Seconds(),
+		Neighbours: model.Neighbours(p.Memory.ItemBytes, float64(align), float64(o.Granule)),
+		Partitions: p.placement.Partitions, Patience: patience,
+	}.Predict()
+}
+
+// offer returns how many of a job's keys the device is offered, and the share
+// of jobs that it is offered at all.
+func (o Options) offer() (keys, share float64) {
+	job := o.jobKeys()
+	switch o.Dispatch {
+	case dispatch.Shared:
+		return min(job, maxBatch), 0.5 // the sides take turns
+	case dispatch.Affinity:
+		return min(max(1, job/2), maxBatch), min(1, job/2)
+	}
+	if job < minBatch {
+		return minBatch, 0
+	}
+	// The keys at home on the device are binomial, and must make a batch.
+	return min(max(minBatch, job/2), maxBatch), math.Erfc((minBatch-0.5-job/2)/math.Sqrt(job/2)) / 2
+}
+
+func (o Options) batchSeconds(keys float64) float64 {
+	return callsPerStep*o.Costs.Launch.Seconds() + keys*o.Costs.DeviceOp.Seconds()
+}
+
+// planRounds fills in p.Rounds, and the round length if it is open.
+func (p *Plan) planRounds() {
+	o := &p.Settings
+	if !o.hasDevice() {
+		return
+	}
+	traffic := p.traffic()
+	r := &p.Rounds
+	r.PerSecond = traffic.DeviceBusy / traffic.Window
+	r.PerSecond /= 1 + r.PerSecond*o.batchSeconds(0)
+	if r.DeviceShare = min(1, r.PerSecond*traffic.Sizes[0].Ops/p.KeysPerSecond); o.Dispatch == dispatch.Affinity {
+		r.DeviceShare = 0.5
+	}
+	if r.DeviceShare < idleDevice && r.PerSecond < 1 {
+		*r = Rounds{}
+	} else {
+		c := p.Conflicts(traffic)
+		r.AbortShare, r.LostShare = c.Aborted, c.Lost
+	}
+	if o.RoundLength == 0 {
+		o.RoundLength = p.adviseRoundLength(traffic.CPURate)
+	}
+	_, r.BackloggedAbortShare = p.backlogged(o.RoundLength, traffic.CPURate)
+}
+
+// traffic predicts the pace of the sides. An idle device takes the next job on
+// offer and runs it as a round. Jobs that come during the round go to the CPU,
+// and those that come while that is paused are split between the sides.
+func (p *Plan) traffic() Traffic {
+	o := p.Settings
+	keys, share := o.offer()
+	jobs, pause := p.KeysPerSecond/o.jobKeys(), o.batchSeconds(0)
+	backlog := keys * min(1, 2*share) * min(float64(o.Connections-1), jobs*pause) / 2
+	size := min(keys+backlog, maxBatch)
+
+	// Before it pauses the CPU, a round ships logs again for as long as two
+	// threads have written some, up to three times.
+	ship, again := 2*o.Costs.Launch.Seconds(), 0.0
+	if o.Threads > 1 {
+		writing := jobs * min(1, o.jobKeys()*o.writeShare())
+		again = -math.Expm1(-writing * ship * writing * o.jobKeys() * o.Costs.Op.Seconds())
+	}
+	window := o.batchSeconds(size) + ship*again*(1+again*(1+again))
+
+	offers := share * jobs
+	rounds := offers / (1 + offers*(window+pause))
+	unpaused := 1 - rounds*pause
+	cpuRate := min(p.CPU.KeysPerSecond*o.contested(), max(0, p.KeysPerSecond*o.contested()-rounds*(size-keys))/unpaused)
+	return Traffic{window, []model.RoundSize{{Ops: size, Share: 1}}, 1, cpuRate, rounds * window / unpaused}
+}
+
+// idleDevice is a share of the work that is as good as none.
+const idleDevice = 1e-3
+
+// backlogged returns the operations per second that a device which never runs
+// dry keeps, and the share of its rounds that abort.
+func (p *Plan) backlogged(length time.Duration, cpuRate float64) (kept, aborted float64) {
+	o := p.Settings
+	keys, _ := o.offer()
+	batches := min(math.Ceil(length.Seconds()/o.batchSeconds(keys)), roundBatches, float64(o.Connections))
+	window := batches * o.batchSeconds(keys)
+	c := p.Conflicts(Traffic{window, []model.RoundSize{{Ops: batches * keys, Share: 1}}, batches, cpuRate, 1})
+	return batches * keys * (1 - o.writeShare()*c.Lost) / (window + o.batchSeconds(0)), c.Aborted
+}
+
+// adviseRoundLength weighs the cost of ending a round against the work that a
+// longer one loses. It moves away from the default only for a clear gain.
+func (p *Plan) adviseRoundLength(cpuRate float64) time.Duration {
+	const us, clearGain = time.Microsecond, 1.05
+	best := defaultRoundLength
+	most, _ := p.backlogged(best, cpuRate)
+	for _, length := range []time.Duration{500 * us, 2000 * us, 200 * us, 5000 * us, 100 * us, 10000 * us, 50 * us} {
+		if kept, _ := p.backlogged(length, cpuRate); kept > most*clearGain {
+			best, most = length, kept
+		}
+	}
+	return best
+}

@@ -1,0 +1,214 @@
+package validate
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
+	"github.com/hetmcached/hetmcached/loadgen/internal/model"
+	"github.com/hetmcached/hetmcached/loadgen/internal/plan"
+	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+)
+
+const roundsLimit = 10
+
+type roundsCase struct {
+	mode           dispatch.Mode
+	depth          int
+	zipf, getRatio float64
+	// The rest are the defaults when zero.
+	rate                     float64
+	keys, granule, memoryMiB int
+}
+
+// roundsGroup is workloads for one kind of device.
+type roundsGroup struct {
+	name       string
+	launchCost time.Duration
+	cases      []roundsCase
+}
+
+// The emulator sleeps through a launch this long, as the host of a real device
+// would, so the CPU side runs in every round however few cores there are.
+var longRounds = roundsGroup{"long", 2 * time.Millisecond, []roundsCase{
+	{mode: dispatch.Affinity, depth: 32, zipf: 0.99, getRatio: 0.5},
+	{mode: dispatch.Adaptive, depth: 128, getRatio: 0.98},
+	{mode: dispatch.Adaptive, depth: 128, zipf: 0.6, getRatio: 0.98},
+	{mode: dispatch.Shared, depth: 1, getRatio: 0.5, rate: 10_000},
+	{mode: dispatch.Shared, depth: 1, zipf: 0.8, getRatio: 0.5, rate: 5000},
+	{mode: dispatch.Shared, depth: 1, zipf: 0.99, getRatio: 0.8, rate: 10_000},
+	{mode: dispatch.Shared, depth: 1, zipf: 1.2, getRatio: 0.5, rate: 10_000},
+	{mode: dispatch.Shared, depth: 1, getRatio: 0.5, rate: 10_000, granule: 512},
+	{mode: dispatch.Shared, depth: 32, getRatio: 0.97},
+	{mode: dispatch.Shared, depth: 32, getRatio: 0.93},
+	{mode: dispatch.Shared, depth: 32, zipf: 0.99, getRatio: 0.99},
+	{mode: dispatch.Shared, depth: 32, getRatio: 0.98, granule: 1024},
+}}
+
+// With a free bus a round lasts tens of microseconds, and whether any CPU work
+// falls in it is up to the scheduler.
+var shortRounds = roundsGroup{"short", 0, []roundsCase{
+	{mode: dispatch.Adaptive, depth: 128, getRatio: 0.5},
+	{mode: dispatch.Adaptive, depth: 128, zipf: 0.99, getRatio: 0.9},
+	{mode: dispatch.Adaptive, depth: 128, zipf: 0.99, getRatio: 0.5},
+	{mode: dispatch.Shared, depth: 1, zipf: 0.99, getRatio: 0.5},
+	{mode: dispatch.Shared, depth: 32, zipf: 0.99, getRatio: 0.5},
+	{mode: dispatch.Shared, depth: 128, zipf: 0.7, getRatio: 0.5},
+	{mode: dispatch.Shared, depth: 128, zipf: 0.99, getRatio: 0.9},
+	{mode: dispatch.Shared, depth: 128, zipf: 1.2, getRatio: 0},
+	{mode: dispatch.Shared, depth: 128, getRatio: 0.5, granule: 1024},
+	{mode: dispatch.Shared, depth: 128, getRatio: 0.5, keys: 100_000, memoryMiB: 4},
+}}
+
+func (c roundsCase) options() plan.Options {
+	o := plan.Default()
+	o.Workload.Keys, o.Workload.Zipf, o.Workload.GetRatio = cmp.Or(c.keys, 20_000), c.zipf, c.getRatio
+	o.Dispatch, o.Depth, o.Granule, o.MemoryMiB = c.mode, c.depth, cmp.Or(c.granule, o.Granule), cmp.Or(c.memoryMiB, 64)
+	if o.Rate = c.rate; c.rate > 0 {
+		o.Connections = 128 // enough to keep the rate up through a pause
+	}
+	return o
+}
+
+func (c roundsCase) String() string {
+	text := fmt.Sprintf("%s, depth %d, Zipf %g, %.4g%% sets", c.mode, c.depth, c.zipf, 100*(1-c.getRatio))
+	if c.rate != 0 {
+		text += fmt.Sprintf(", %s/s", chart.Compact(c.rate))
+	}
+	if c.granule != 0 {
+		text += fmt.Sprintf(", granule %d", c.granule)
+	}
+	if c.memoryMiB != 0 {
+		text += fmt.Sprintf(", %d keys in -m %d", c.keys, c.memoryMiB)
+	}
+	return text
+}
+
+// LongRounds drives servers, and compares their share of aborted
+// rounds with two predictions: the conflict model given the pace that the
+// server's counters show, and the whole plan given only the request rate.
+func (s Server) LongRounds(ctx context.Context) (Findings, error) { return s.rounds(ctx, longRounds) }
+
+// ShortRounds is [Server.LongRounds] with a free bus. It has so many more rounds
+// that a third of the duration does.
+func (s Server) ShortRounds(ctx context.Context) (Findings, error) {
+	s.Duration = (s.Duration + 2) / 3
+	return s.rounds(ctx, shortRounds)
+}
+
+func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
+	title := fmt.Sprintf("Aborts of %s rounds: the emulated device with a launch cost of %v", g.name, g.launchCost)
+	table := report.Table{Header: []string{"", "workload", "rounds", "aborted", "predicted from counters", "from flags"}}
+	plot := chart.Bars{
+		Title: title, Y: chart.Axis{Label: "rounds aborted (%)"},
+		Series: []chart.BarSeries{{Name: "measured"}, {Name: "predicted from the server's counters"}, {Name: "predicted from flags and request rate"}},
+	}
+	var fromCounters, fromFlags spread
+	for i, c := range g.cases {
+		fmt.Fprintf(s.Log, "%s rounds: %s\n", g.name, c)
+		var sum observation
+		for range s.Starts {
+			if err := s.observe(ctx, c, g.launchCost, &sum); err != nil {
+				return Findings{}, err
+			}
+		}
+		n := float64(s.Starts)
+		fromCounters.addPoints(sum.fromCounters/n, sum.aborted/n)
+		fromFlags.addPoints(sum.fromFlags/n, sum.aborted/n)
+		row := []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", sum.rounds)}
+		for j, share := range []float64{sum.aborted / n, sum.fromCounters / n, sum.fromFlags / n} {
+			row = append(row, fmt.Sprintf("%.1f%%", 100*share))
+			plot.Series[j].Values = append(plot.Series[j].Values, 100*share)
+		}
+		table.Rows, plot.Groups = append(table.Rows, row), append(plot.Groups, row[0])
+	}
+	return Findings{
+		Title: title, Cases: table,
+		Errors: []Error{
+			{g.name + " rounds from counters, mean", fromCounters.mean(), points, 0},
+			{g.name + " rounds from counters, worst", fromCounters.worst, points, roundsLimit},
+			{g.name + " rounds from flags, mean", fromFlags.mean(), points, roundsLimit},
+			{g.name + " rounds from flags, worst", fromFlags.worst, points, 0},
+		},
+		Plots: map[string]chart.Chart{"plan-" + g.name + "-rounds.svg": plot},
+	}, nil
+}
+
+// observation sums over a workload's starts. All but rounds are shares of rounds.
+type observation struct{ rounds, aborted, fromCounters, fromFlags float64 }
+
+// batchCounters count the batches of up to 1, 4, 16 and so on operations.
+var batchCounters = []string{"batches_up_to_1", "batches_up_to_4", "batches_up_to_16", "batches_up_to_64", "batches_up_to_256", "batches_up_to_1024"}
+
+var roundCounters = append([]string{
+	"rounds", "rounds_aborted", "batches", "calls", "cpu_commits", "cpu_steals", "execute_us", "validate_us", "merge_us", "blocked_us",
+}, batchCounters...)
+
+func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Duration, sum *observation) error {
+	o := c.options()
+	o.Costs.Launch += launchCost
+	o.RoundLength = time.Millisecond
+	p, err := plan.Make(o)
+	if err != nil {
+		return err
+	}
+	return s.withFilled(ctx, p, []string{"--launch-cost", launchCost.String()}, func(load driver.Config) error {
+		before, err := counters(ctx, load, "hetm", roundCounters...)
+		if err != nil {
+			return err
+		}
+		result, err := driver.Run(ctx, load)
+		if err := cmp.Or(err, result.Err()); err != nil {
+			return err
+		}
+		n, err := counters(ctx, load, "hetm", roundCounters...)
+		if err != nil {
+			return err
+		}
+		for name := range n {
+			n[name] -= before[name]
+		}
+		if n["rounds"] == 0 {
+			return fmt.Errorf("%s: the server ran no round in %v; it needs two cores, and perhaps a longer --duration", c, s.Duration)
+		}
+		o.Rate = result.RequestsPerSecond
+		atRate, err := plan.Make(o)
+		if err != nil {
+			return err
+		}
+		sum.rounds += n["rounds"]
+		sum.aborted += n["rounds_aborted"] / n["rounds"]
+		sum.fromCounters += p.Conflicts(traffic(n, result.Seconds, c.mode)).Aborted
+		sum.fromFlags += atRate.Rounds.AbortShare
+		return nil
+	})
+}
+
+// traffic reads the pace of the two sides from counters, none of which counts conflicts.
+func traffic(n map[string]float64, seconds float64, mode dispatch.Mode) plan.Traffic {
+	busy, paused := (n["execute_us"]+n["validate_us"]+n["merge_us"])/1e6, n["blocked_us"]/1e6
+	open := max(busy-paused, n["execute_us"]/1e6)
+	contested := n["cpu_commits"]
+	if mode == dispatch.Adaptive {
+		contested = n["cpu_steals"]
+	}
+	// The histogram is coarse, so it gives the shape and the count of calls the mean.
+	var sizes []model.RoundSize
+	var mean float64
+	for i, name := range batchCounters {
+		size := model.RoundSize{Ops: max(1, math.Pow(4, float64(i))/2), Share: n[name] / n["batches"]}
+		sizes, mean = append(sizes, size), mean+size.Ops*size.Share
+	}
+	for i := range sizes {
+		sizes[i].Ops *= n["calls"] / n["rounds"] / mean
+	}
+	return plan.Traffic{
+		Window: open / n["rounds"], Sizes: sizes, Batches: n["batches"] / n["rounds"],
+		CPURate: contested / (seconds - paused), DeviceBusy: open / (seconds - paused),
+	}
+}

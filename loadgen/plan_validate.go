@@ -1,0 +1,73 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/plan/validate"
+)
+
+func planValidateCommand(ctx context.Context, args []string, stdout, stderr io.Writer) error {
+	server := validate.Server{Log: stderr}
+	flags := newFlagSet("plan validate [flags]\n\nThe exit status is 1 if an error is over its limit.", stdout)
+	names := flags.StringSlice("suites", []string{"simulation", "items", "long-rounds", "short-rounds"}, "what to compare the predictions with; all but simulation start servers on loopback")
+	transactions := flags.Int("transactions", 20_000, "transactions to simulate for each workload")
+	flags.IntVar(&server.Starts, "starts", 4, "servers to start for each workload of rounds")
+	flags.DurationVarP(&server.Duration, "duration", "d", 1500*time.Millisecond, "time to drive each of those; a third of it for short rounds")
+	flags.StringVar(&server.Path, "hetmcached", "", "the hetmcached program (default: next to loadgen, on PATH, or built from the checkout)")
+	plots := flags.String("plots", "", "folder to write the plots to, as SVG")
+	quiet := flags.BoolP("quiet", "q", false, "show no progress")
+	if err := parseFlags(flags, args); err != nil {
+		return err
+	}
+	suites := map[string]func() (validate.Findings, error){
+		"simulation":   func() (validate.Findings, error) { return validate.Simulation(ctx, *transactions) },
+		"items":        func() (validate.Findings, error) { return server.Items(ctx) },
+		"long-rounds":  func() (validate.Findings, error) { return server.LongRounds(ctx) },
+		"short-rounds": func() (validate.Findings, error) { return server.ShortRounds(ctx) },
+	}
+	if len(*names) == 0 || slices.ContainsFunc(*names, func(name string) bool { return suites[name] == nil }) {
+		return usageError{fmt.Errorf("--suites %q: choose from simulation, items, long-rounds and short-rounds", *names)}
+	}
+	if *transactions < 1 || server.Starts < 1 || server.Duration <= 0 {
+		return usageError{fmt.Errorf("--transactions %d, --starts %d and --duration %v: each must be positive", *transactions, server.Starts, server.Duration)}
+	}
+	if *plots != "" {
+		if err := os.MkdirAll(*plots, 0o755); err != nil {
+			return usageError{fmt.Errorf("--plots %s: %w", *plots, err)}
+		}
+	}
+	if *quiet {
+		server.Log = io.Discard
+	}
+	if server.Path == "" && slices.ContainsFunc(*names, func(name string) bool { return name != "simulation" }) {
+		dir, err := os.MkdirTemp("", "loadgen-plan")
+		if err != nil {
+			return err
+		}
+		defer os.RemoveAll(dir)
+		if server.Path, err = launch.FindHetmcached(ctx, dir); err != nil {
+			return err
+		}
+	}
+
+	var missed error
+	for _, name := range *names {
+		findings, err := suites[name]()
+		if err == nil && *plots != "" {
+			err = findings.WritePlots(*plots)
+		}
+		if err != nil {
+			return errors.Join(missed, fmt.Errorf("%s: %w", name, err))
+		}
+		fmt.Fprintln(stdout, findings)
+		missed = errors.Join(missed, findings.Err())
+	}
+	return missed
+}
