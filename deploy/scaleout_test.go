@@ -42,7 +42,8 @@ func TestThreeNodesBehindTwemproxy(t *testing.T) {
 		config = replace(t, config, fmt.Sprintf("127.0.0.1:%d:", 11211+i), addr+":")
 	}
 	_, statsPort, _ := net.SplitHostPort(e2e.FreeAddr(t))
-	e2e.Launch(t, exec.Command(program, "-c", e2e.File(t, "nutcracker.yml", config), "-a", "127.0.0.1", "-s", statsPort))
+	e2e.Launch(t, exec.Command(program, "-c", e2e.File(t, "nutcracker.yml", config), "-a", "127.0.0.1", "-s", statsPort,
+		"-o", e2e.File(t, "log", "")))
 	client := e2e.Client(t, front)
 	e2e.Eventually(t, "twemproxy to listen", func() bool {
 		_, err := client.Get("anything")

@@ -1,4 +1,4 @@
-# nutcracker -c nutcracker.yml -a 127.0.0.1
+# nutcracker -c nutcracker.yml -a 127.0.0.1 -o nutcracker.log
 hetmcached:
   listen: 127.0.0.1:22121
   hash: murmur
