@@ -25,12 +25,15 @@ func fuzzProtocol(f *testing.F, prefix, suffix string, seeds ...string) {
 	o.Clock = new(manualClock)
 	r := newRig(f, o, Options{})
 	run := func(input []byte, readSize int) (replies []byte, items map[string]string) {
-		r.cache.Flush(0)
 		conn := r.scripted()
 		for read := range slices.Chunk(input, readSize) {
 			conn.feed(read)
 		}
 		conn.close()
+		if r.cache.Stats().Items == 0 {
+			return conn.output.Bytes(), nil
+		}
+		defer r.cache.Flush(0)
 		items = make(map[string]string)
 		for item := range r.cache.Items(true) {
 			items[string(item.Key)] = string(item.Value)

@@ -85,7 +85,10 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.unmap = sync.OnceValue(s.budget.Close)
+	s.unmap = sync.OnceValue(func() error {
+		s.workspaces.idle.items = nil // they may still point into the budget
+		return s.budget.Close()
+	})
 	s.workspaces.init()
 	s.verbosity.Store(int64(o.Verbosity))
 	s.stopping, s.stop = context.WithCancel(context.Background())
