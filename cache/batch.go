@@ -5,6 +5,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // Batch is operations that go through the cache together, which overlaps their
@@ -35,7 +36,9 @@ type Batch struct {
 	current  int    // the op that last ran
 	mark     []byte // the buffer before it did
 	furthest int
-	warmed   int
+	upcoming []uint64 // the hashes of the ops left to the CPU
+	ran      int      // of those
+	ahead    mem.Pipeline
 	stop     error
 
 	update *Tx // for kindUpdate
@@ -146,7 +149,7 @@ func (b *Batch) start(c *Cache) {
 		hash := c.hash(op.Key)
 		b.states[i].hash = hash
 		r := &b.job.Requests[i]
-		r.Kind, r.Home = kindRead, dispatch.CPU+dispatch.Side(hash>>63)
+		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)
 		if !op.plainGet() {
 			r.Kind = kindWrite
@@ -157,10 +160,12 @@ func (b *Batch) start(c *Cache) {
 		}
 	}
 	b.txn.moment = c.begin(absolute)
-	b.warmed = 0
+	b.upcoming = b.upcoming[:0]
 }
 
-func resize[S ~[]E, E opState | dispatch.Request](s S, n int) S {
+func homeOf(hash uint64) dispatch.Side { return dispatch.CPU + dispatch.Side(hash>>63) }
+
+func resize[S ~[]E, E uint64 | opState | dispatch.Request](s S, n int) S {
 	if n > cap(s) {
 		return make(S, n, n+n/2)
 	}
@@ -210,9 +215,7 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 	} else {
 		b.current, b.mark, b.furthest = i, t.buffer, max(b.furthest, i)
 		b.cleaner.reset()
-		if i >= b.warmed {
-			b.warm(i)
-		}
+		b.warm(i)
 	}
 	op, s := &b.Ops[i], &b.states[i]
 	err := t.run(op, s.hash)
@@ -220,6 +223,7 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 		err = b.unblock(op, err)
 	}
 	s.trace = t.trace
+	b.cache.recency.prefetch(t.trace.slot)
 	b.cache.recency.shield(&t.trace)
 	return err
 }
@@ -252,16 +256,23 @@ func (b *Batch) unblock(op *Op, err error) error {
 	return hetm.ErrStop
 }
 
-// warm prefetches for the next window of operations, from i on.
+// warm keeps the prefetching ahead of the CPU, which is about to run op i.
 func (b *Batch) warm(i int) {
-	var window [warmWindow]uint64
-	hashes, l := window[:0], &b.cache.layout
-	for b.warmed = i; b.warmed < len(b.states) && len(hashes) < warmWindow; b.warmed++ {
-		hash := b.states[b.warmed].hash
-		b.cache.recency.prefetch(l.slot(l.firstSet(hash), 0).number)
-		if !b.job.Done(b.warmed) {
-			hashes = append(hashes, hash)
+	if len(b.upcoming) == 0 {
+		// Without a branch: half of the operations may have run on the device.
+		b.upcoming = resize(b.upcoming, len(b.states))
+		n := 0
+		for ; i < len(b.states); i++ {
+			b.upcoming[n] = b.states[i].hash
+			done := 0
+			if b.job.Done(i) {
+				done = 1
+			}
+			n += 1 - done
 		}
+		b.upcoming, b.ran, b.ahead = b.upcoming[:n], 0, mem.Pipeline{}
 	}
-	l.warm(b.cache.region.View(), hashes)
+	l, view := &b.cache.layout, b.cache.region.View()
+	b.ahead.Advance(b.ran, len(b.upcoming), func(op, step int) bool { return l.warm(view, b.upcoming[op], step) })
+	b.ran++
 }

@@ -12,10 +12,6 @@ import (
 // BenchmarkBatch times one key's share of a 100-key batch, over 1M keys.
 func BenchmarkBatch(b *testing.B) {
 	const keys, size = 1_000_000, 100
-	names := make([]byte, 0, 16*keys)
-	for i := range keys {
-		names = append(names, key("k", i)...)
-	}
 	for _, tc := range []struct {
 		name   string
 		kind   Kind
@@ -38,7 +34,11 @@ func BenchmarkBatch(b *testing.B) {
 					b.Fatal(err)
 				}
 				defer c.Close()
-				fill(c, "k", 0, keys, 32, 0)
+				next := uint64(0)
+				each(c, "", 0, keys, func(k []byte) Op {
+					next++
+					return Op{Kind: Set, Key: le.AppendUint64(le.AppendUint64(k[:0], next-1), 0), Value: make([]byte, 32)}
+				})
 				var batch Batch
 				rng, value, scratch := rand.NewPCG(1, 1), make([]byte, 400), make([]byte, 16*size)
 				b.ResetTimer()
@@ -47,7 +47,7 @@ func BenchmarkBatch(b *testing.B) {
 					for i := range size {
 						r := rng.Uint64()
 						k := scratch[16*i : 16*i+16]
-						copy(k, names[r%keys*16:])
+						le.PutUint64(k, r%keys)
 						if op := batch.Add(tc.kind, k); tc.kind == Set {
 							op.Value = value[:tc.value(int(r>>40))]
 						}

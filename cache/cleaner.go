@@ -88,7 +88,7 @@ func (c *cleaner) step(t *txn, n need) error {
 	merciless := c.swept > (maxLaps+3)*t.arenaSize
 	satisfied := func() bool { return r.room() >= n.bytes && (!evict || r.items+n.slots <= t.maxItems) }
 
-	var window [warmWindow]candidate
+	var window [32]candidate
 	var seen, copied, evicted, reclaimed int
 	enough := func() bool {
 		return copied > stepCopy+n.bytes || satisfied() && (seen >= stepItems || r.room() >= goal && r.items+stepItems <= t.maxItems)

@@ -7,6 +7,6 @@ import (
 
 func init() {
 	cachehook.Home = func(c interface{ MaxValue() int }, key []byte) dispatch.Side {
-		return dispatch.CPU + dispatch.Side(c.(*Cache).hash(key)>>63)
+		return homeOf(c.(*Cache).hash(key))
 	}
 }

@@ -57,13 +57,9 @@ func (it *item) expired(now seconds) bool { return it.expiry != never && it.expi
 // decode reads a header from the start of b, and returns its length.
 func (it *item) decode(b []byte) (headLen int) {
 	shape := le.Uint32(b[itemShape:])
-	*it = item{
-		cas:      le.Uint64(b),
-		expiry:   seconds(le.Uint32(b[itemExpiry:])),
-		marks:    shape & shapeMarks,
-		keyLen:   int(shape & 0xff),
-		valueLen: int(shape >> shapeLengthShift),
-	}
+	// Field by field: a literal is built on the stack and stalls when copied.
+	it.cas, it.expiry, it.flags = le.Uint64(b), seconds(le.Uint32(b[itemExpiry:])), 0
+	it.marks, it.keyLen, it.valueLen = shape&shapeMarks, int(shape&0xff), int(shape>>shapeLengthShift)
 	headLen = itemHeadMin
 	if shape&shapeHasFlags != 0 {
 		it.flags = le.Uint32(b[headLen:])

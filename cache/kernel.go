@@ -80,13 +80,8 @@ func encodeOp(dst []byte, b *Batch, i int) []byte {
 	return dst
 }
 
-func (l *layout) prefetchKernel(v hetm.View, inputs [][]byte) {
-	var window [warmWindow]uint64
-	hashes := window[:min(len(inputs), warmWindow)]
-	for i := range hashes {
-		hashes[i] = le.Uint64(inputs[i][inHash:])
-	}
-	l.warm(v, hashes)
+func (l *layout) prefetchKernel(v hetm.View, in []byte, step int) bool {
+	return l.warm(v, le.Uint64(in[inHash:]), step)
 }
 
 func (l *layout) runKernel(tx hetm.Tx, in, out []byte) ([]byte, error) {
@@ -149,5 +144,6 @@ func decodeResult(b *Batch, i int, out []byte) {
 		b.fromDevice = append(b.fromDevice, value...)
 		r.Value = b.fromDevice[start:len(b.fromDevice):len(b.fromDevice)]
 	}
+	b.cache.recency.prefetch(tr.slot)
 	b.cache.recency.shield(tr)
 }

@@ -127,29 +127,23 @@ func itemSpan(word uint64) int { return int(word>>slotSizeShift&slotSizeLarge) *
 
 const largeItem = slotSizeLarge * itemAlign
 
-// warmWindow is how many keys have their cache misses in flight together.
-const warmWindow = 32
-
-// warm prefetches the sets and then the items of up to warmWindow keys. Memory
-// latency is most of an operation's cost, and this overlaps it.
-func (l *layout) warm(v hetm.View, hashes []uint64) {
-	var sets [warmWindow]int
-	for i, hash := range hashes {
-		sets[i] = l.setAddr(l.firstSet(hash))
-		v.Prefetch(sets[i])
-	}
-	var tags [warmWindow]uint64
-	again := 0
-	for i, hash := range hashes {
-		if tag := tagOf(hash); !warmItem(v, sets[i], tag) {
-			sets[again], tags[again] = l.setAddr(l.otherSet(l.firstSet(hash), tag)), tag
-			v.Prefetch(sets[again])
-			again++
+// warm is a step of prefetching for a key: its first set, then its item or its
+// second set, then its item. Memory latency is most of an operation's cost.
+func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
+	s, tag := l.firstSet(hash), tagOf(hash)
+	switch step {
+	case 0:
+	case 1:
+		if warmItem(v, l.setAddr(s), tag) {
+			return false
 		}
+		s = l.otherSet(s, tag)
+	default:
+		warmItem(v, l.setAddr(l.otherSet(s, tag)), tag)
+		return false
 	}
-	for i := range again {
-		warmItem(v, sets[i], tags[i])
-	}
+	v.Prefetch(l.setAddr(s))
+	return true
 }
 
 func warmItem(v hetm.View, setAddr int, tag uint64) bool {

@@ -139,9 +139,12 @@ func (e *emulator) Fetch(dst *hetm.Chunk) error {
 	return nil
 }
 
+// prefetchDistance is how far ahead a loop over scattered lines looks.
+const prefetchDistance = 16
+
 // prefetchAhead warms an entry that a loop now at i will reach soon.
 func prefetchAhead(replica []byte, entries []hetm.Entry, i int) {
-	if i += 16; i < len(entries) {
+	if i += prefetchDistance; i < len(entries) {
 		mem.Prefetch(replica, int(entries[i].Line)*hetm.LineSize)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/mem"
 	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
@@ -29,7 +30,6 @@ const (
 
 const (
 	maxKernelWrite = 96 << 10
-	prefetchWindow = 32
 	// maxAttempts bounds the work that one call can waste; then the host decides.
 	maxAttempts = 64
 )
@@ -41,10 +41,9 @@ type thread struct {
 	shadow    *shadow
 	conflicts uint64
 
-	mine   []int // the calls to run
-	next   int   // index into mine
-	warmed int
-	inputs [][]byte
+	mine  []int // the calls to run
+	next  int   // index into mine
+	ahead mem.Pipeline
 
 	call       int
 	attempts   int
@@ -62,7 +61,7 @@ type thread struct {
 
 func (t *thread) run() {
 	l := &t.board.launch
-	t.mine, t.next, t.warmed, t.attempts = t.mine[:0], 0, 0, 0
+	t.mine, t.next, t.attempts, t.ahead = t.mine[:0], 0, 0, mem.Pipeline{}
 	for i := range l.calls {
 		if l.threads == 1 || t.board.guest.owner(i) == t.id {
 			t.mine = append(t.mine, i)
@@ -101,9 +100,7 @@ func (t *thread) runUntilAbort() {
 			t.outcome = hetm.Conflict
 		default:
 			inKernel = true
-			if t.next >= t.warmed && kernel.Prefetch != nil {
-				t.warm(kernel)
-			}
+			t.ahead.Advance(t.next, len(t.mine), t.warm)
 			out, err := kernel.Func(t, b.launch.inputOf(t.call), t.out)
 			inKernel = false
 			if t.out = out; err == hetm.ErrCapacity { //nolint:errorlint // compared by identity
@@ -125,17 +122,10 @@ func (t *thread) commit() {
 	}
 }
 
-func (t *thread) warm(kernel *hetm.Kernel) {
-	b := t.board
-	t.inputs = t.inputs[:0]
-	for t.warmed = t.next; t.warmed < len(t.mine) && len(t.inputs) < prefetchWindow; t.warmed++ {
-		i := t.mine[t.warmed]
-		if b.kernels[b.launch.calls[i].Kernel] != kernel {
-			break
-		}
-		t.inputs = append(t.inputs, b.launch.inputOf(i))
-	}
-	kernel.Prefetch(hetm.NewView(b.replica), t.inputs)
+func (t *thread) warm(n, step int) (more bool) {
+	b, call := t.board, t.mine[n]
+	prefetch := b.kernels[b.launch.calls[call].Kernel].Prefetch
+	return prefetch != nil && prefetch(hetm.NewView(b.replica), b.launch.inputOf(call), step)
 }
 
 func (t *thread) reset() {
@@ -230,7 +220,9 @@ func (t *thread) Write(addr int, src []byte) {
 	if t.redo.Size()+len(src) > maxKernelWrite {
 		panic(tooLarge)
 	}
-	t.writes.Add(txset.SpanOf(addr, len(src)))
+	lines := txset.SpanOf(addr, len(src))
+	t.board.tracker.prefetch(lines.First)
+	t.writes.Add(lines)
 	t.redo.Add(addr, src)
 }
 

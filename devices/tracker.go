@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/mem"
 	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
@@ -47,23 +48,27 @@ const (
 )
 
 // marks holds the two bitmaps interleaved, so that a granule's bits share a word.
-type marks []atomic.Uint64
+type marks []uint64
 
 const (
 	readBit  = 1
 	writeBit = 2
 )
 
-func (m marks) get(g uint32) uint64 { return m[g/32].Load() >> (g % 32 * 2) & 3 }
-func (m marks) clear(g uint32)      { m[g/32].And(^(3 << (g % 32 * 2))) }
+func (m marks) get(g uint32) uint64 { return atomic.LoadUint64(&m[g/32]) >> (g % 32 * 2) & 3 }
 
 // set returns the granule's bits as they were.
 func (m marks) set(g uint32, bits uint64) uint64 {
 	if old := m.get(g); old&bits == bits {
 		return old
 	}
-	return m[g/32].Or(bits<<(g%32*2)) >> (g % 32 * 2) & 3
+	return atomic.OrUint64(&m[g/32], bits<<(g%32*2)) >> (g % 32 * 2) & 3
 }
+
+// clear is never called during a launch.
+func (m marks) clear(g uint32) { m[g/32] &^= 3 << (g % 32 * 2) }
+
+func (t *tracker) prefetch(line uint32) { mem.PrefetchWord(&t.marks[line>>t.shift/32]) }
 
 func (t *tracker) init(replica []byte, c hetm.Config, threads int) {
 	t.replica, t.granule = replica, c.Granule
@@ -171,7 +176,10 @@ func (t *tracker) conflicts(log []hetm.Entry) (found hetm.Partitions) {
 	if t.empty() {
 		return 0
 	}
-	for _, e := range log {
+	for i, e := range log {
+		if i += prefetchDistance; i < len(log) {
+			t.prefetch(log[i].Line)
+		}
 		for g, last := t.granules(txset.Span{First: e.Line, Last: e.Line + e.Lines - 1}); g <= last; g++ {
 			if t.marks.get(g)&readBit != 0 {
 				found |= t.partitionOf(g)
@@ -248,7 +256,11 @@ func (t *tracker) rollBack(discard hetm.Partitions) {
 // seal appends the written granules to dst, neighbours joined, and forgets the round.
 func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
 	for i := range t.shadows {
-		for _, g := range t.shadows[i].written {
+		written := t.shadows[i].written
+		for j, g := range written {
+			if j += prefetchDistance; j < len(written) && written[j] != gone {
+				t.prefetch(written[j] << t.shift)
+			}
 			if g == gone || t.marks.get(g)&writeBit == 0 {
 				continue
 			}
@@ -265,9 +277,7 @@ func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
 	for i := range t.shadows {
 		s := &t.shadows[i]
 		for _, g := range s.read {
-			if t.marks.get(g) != 0 {
-				t.marks.clear(g)
-			}
+			t.marks.clear(g)
 		}
 		s.read, s.written, s.data = s.read[:0], s.written[:0], s.data[:0]
 	}

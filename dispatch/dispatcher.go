@@ -186,21 +186,17 @@ func (d *Dispatcher[J]) runOnCPU(j *Job[J], w *hetm.Worker) {
 	var commits, steals uint64
 	defer func() { d.release(w, commits, steals) }()
 	w.Run(j.done, j.onCPU)
-	stealing := d.opts.Mode == Adaptive && d.up.Load()
-	for i := range j.Requests {
+	stealing, ended := bit(d.opts.Mode == Adaptive && d.up.Load()), 0
+	for i, done := range j.done {
 		r := &j.Requests[i]
-		if !j.done[i] || r.counted {
-			continue
-		}
-		r.counted = true
-		j.left--
-		if r.Err == nil {
-			commits++
-			if stealing && r.Home == Device && !r.onlyCPU && d.kinds[r.Kind].Kernel != nil {
-				steals++
-			}
-		}
+		now := bit(done) &^ bit(r.counted)
+		r.counted = done
+		ended += int(now)
+		now &= bit(r.Err == nil)
+		commits += now
+		steals += now & stealing & bit(r.Home == Device) &^ bit(r.onlyCPU) &^ bit(d.kinds[r.Kind].Kernel == nil)
 	}
+	j.left -= ended
 }
 
 // release passes the worker to the next job that the CPU may run.

@@ -95,5 +95,5 @@ func (j *Job[J]) finish(i int, err error) {
 
 type laneSet [hetm.Lanes / 64]uint64
 
-func (s *laneSet) add(lane uint16)      { s[lane%hetm.Lanes/64] |= 1 << (lane % 64) }
-func (s *laneSet) has(lane uint16) bool { return s[lane%hetm.Lanes/64]&(1<<(lane%64)) != 0 }
+func (s *laneSet) or(lane uint16, bit uint64) { s[lane%hetm.Lanes/64] |= bit << (lane % 64) }
+func (s *laneSet) bit(lane uint16) uint64     { return s[lane%hetm.Lanes/64] >> (lane % 64) & 1 }

@@ -65,19 +65,19 @@ func (h *history) learn() (out, back uint64) {
 		failed := (k.conflicted | k.overflowed) &^ k.succeeded
 		for todo := failed | k.succeeded&k.troubled; todo != 0; todo &= todo - 1 {
 			p := bits.TrailingZeros64(todo)
-			bit := uint64(1) << p
-			if failed&bit != 0 {
-				hysteresis(&k.cause[p], &k.byCapacity, bit, k.overflowed&bit != 0)
+			mask := uint64(1) << p
+			if failed&mask != 0 {
+				hysteresis(&k.cause[p], &k.byCapacity, mask, k.overflowed&mask != 0)
 			}
-			if hysteresis(&k.failures[p], &k.onCPU, bit, failed&bit != 0) {
-				if failed&bit != 0 {
+			if hysteresis(&k.failures[p], &k.onCPU, mask, failed&mask != 0) {
+				if failed&mask != 0 {
 					out++
 				} else {
 					back++
 				}
 			}
-			if k.troubled &^= bit; k.failures[p] > 0 {
-				k.troubled |= bit
+			if k.troubled &^= mask; k.failures[p] > 0 {
+				k.troubled |= mask
 			}
 		}
 		k.succeeded, k.conflicted, k.overflowed = 0, 0, 0
@@ -89,13 +89,13 @@ func (h *history) learn() (out, back uint64) {
 }
 
 // hysteresis moves a saturating counter, and reports whether its state flipped.
-func hysteresis(counter *uint8, state *atomic.Uint64, bit uint64, up bool) bool {
+func hysteresis(counter *uint8, state *atomic.Uint64, mask uint64, up bool) bool {
 	if up {
 		*counter = min(*counter+1, counterTop)
-		return *counter == counterTop && state.Or(bit)&bit == 0
+		return *counter == counterTop && state.Or(mask)&mask == 0
 	}
 	*counter = max(*counter, 1) - 1
-	return *counter == 0 && state.And(^bit)&bit != 0
+	return *counter == 0 && state.And(^mask)&mask != 0
 }
 
 // visit is one job's look at the history. The zero value migrates nothing.
@@ -111,15 +111,14 @@ func (h *history) visit() visit {
 	return visit{h, h.visits.Add(1)}
 }
 
-func (v visit) migrates(r *Request) bool {
-	if v.history == nil {
+func (v visit) migrates(r *Request) bool { return v.history != nil && v.consult(r) }
+
+func (v visit) consult(r *Request) bool {
+	k, mask := &v.kinds[r.Kind], partitionBit(r)
+	if k.onCPU.Load()&mask == 0 {
 		return false
 	}
-	k, bit := &v.kinds[r.Kind], partitionBit(r)
-	if k.onCPU.Load()&bit == 0 {
-		return false
-	}
-	if k.byCapacity.Load()&bit != 0 {
+	if k.byCapacity.Load()&mask != 0 {
 		return v.number%probeCapacity != 0
 	}
 	return v.number%probeConflict != 0

@@ -1,5 +1,7 @@
 package dispatch
 
+import "slices"
+
 // route picks the queue for what is left of a job, and sets its offer.
 func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 	j.offer, j.needsDevice = j.offer[:0], false
@@ -48,36 +50,41 @@ func (d *Dispatcher[J]) worthStealing() bool { return d.cpuQ.offered >= d.opts.M
 // makeOffer lists the requests that the device may run now, and reports whether
 // any has its home there. One that stays behind keeps the rest of its lane back.
 func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
-	j.offer, j.blocked = j.offer[:0], laneSet{}
 	if d.opts.Mode == Adaptive && j.visit.history == nil {
 		j.visit = d.history.visit()
 	}
-	migrated := uint64(0)
+	j.blocked = laneSet{}
+	offer, n := slices.Grow(j.offer[:0], len(j.Requests))[:len(j.Requests)], 0
+	var atHome, migrated uint64
+	// Homes are random, so the usual path decides with bits, not branches.
 	for i := range j.Requests {
-		r := &j.Requests[i]
-		if j.done[i] {
-			continue
+		r, k := &j.Requests[i], &d.kinds[j.Requests[i].Kind]
+		done, stays := bit(j.done[i]), j.blocked.bit(r.Lane)
+		if k.CPU == nil {
+			j.needsDevice = j.needsDevice || done|stays == 0
+		} else {
+			stays |= bit(k.Kernel == nil) | bit(r.onlyCPU) | bit(r.Home == CPU)&^bit(anyHome)
+			if j.visit.migrates(r) && done|stays == 0 && d.history.reserve(&j.migrating) {
+				r.onlyCPU, stays = true, 1
+				migrated++
+			}
 		}
-		k := &d.kinds[r.Kind]
-		switch {
-		case j.blocked.has(r.Lane):
-			continue
-		case k.CPU == nil:
-			j.needsDevice = true
-		case k.Kernel == nil || r.onlyCPU || r.Home == CPU && !anyHome:
-			j.blocked.add(r.Lane)
-			continue
-		case j.visit.migrates(r) && d.history.reserve(&j.migrating):
-			r.onlyCPU = true
-			migrated++
-			j.blocked.add(r.Lane)
-			continue
-		}
-		homed = homed || r.Home == Device
-		j.offer = append(j.offer, int32(i))
+		j.blocked.or(r.Lane, stays&^done)
+		goes := 1 &^ (stays | done)
+		atHome |= goes & bit(r.Home == Device)
+		offer[n] = int32(i)
+		n += int(goes)
 	}
+	j.offer = offer[:n]
 	if migrated > 0 {
 		d.history.migrated.Add(migrated)
 	}
-	return homed
+	return atHome != 0
+}
+
+func bit(b bool) uint64 {
+	if b {
+		return 1
+	}
+	return 0
 }

@@ -65,8 +65,10 @@ type Kernel struct {
 	// It may use nothing but its arguments. ErrCapacity sends the call to the
 	// CPU; any other error is a user abort, which keeps the output.
 	Func func(tx Tx, in, out []byte) ([]byte, error)
-	// Prefetch, if set, warms the lines that the next calls to Func will need.
-	Prefetch func(v View, inputs [][]byte)
+	// Prefetch, if set, warms the lines that Func will need, a few calls ahead.
+	// It is called with step 0, and then with 1 and 2 while it returns true; a
+	// step may peek at what the one before has fetched.
+	Prefetch func(v View, in []byte, step int) (more bool)
 	// Source is OpenCL C that defines a function called Name.
 	Source, Name string
 }

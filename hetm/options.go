@@ -69,7 +69,7 @@ type Options struct {
 const (
 	maxPartitions = 64
 	maxGranule    = 64 << 10
-	maxRegion     = 1<<32*LineSize - pageSize // line numbers are 32 bits wide
+	maxRegion     = (1<<32 - 2*orecCount) * LineSize // line numbers are 32 bits wide
 )
 
 // resolve fills in the defaults and rejects what cannot work.

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// orecCount keeps the table in a core's L2 cache.
-	orecCount = 1 << 14
+	// orecCount keeps the table close to the core while data streams past it.
+	orecCount = 1 << 12
 	// lockedBit makes a locked orec compare above every timestamp, so that one
 	// comparison checks both "unlocked" and "not newer than my snapshot".
 	lockedBit = 1 << 63
@@ -57,7 +57,7 @@ func (s *stm) begin() {
 
 // current reports whether the lines are as they were at the snapshot.
 func (s *stm) current(lines txset.Span) bool {
-	for l := lines.First; l <= lines.Last; l++ {
+	for l, last := lines.First, min(lines.Last, lines.First+orecCount); l <= last; l++ {
 		if v := s.orecs.of(l).Load(); v > s.snapshot && v != s.me {
 			return false
 		}
@@ -68,6 +68,17 @@ func (s *stm) current(lines txset.Span) bool {
 func (s *stm) read(addr int, dst []byte) {
 	src := s.replica[addr : addr+len(dst)]
 	lines := txset.SpanOf(addr, len(dst))
+	if lines.Last-lines.First <= 1 { // the usual read, without a loop to mispredict
+		first, last := s.orecs.of(lines.First), s.orecs.of(lines.Last)
+		if max(first.Load(), last.Load()) <= s.snapshot {
+			copy(dst, src)
+			mem.LoadFence()
+			if max(first.Load(), last.Load()) <= s.snapshot {
+				s.reads = append(s.reads, lines)
+				return
+			}
+		}
+	}
 	for polls := 0; ; polls++ {
 		if s.current(lines) {
 			copy(dst, src)

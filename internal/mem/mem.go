@@ -30,3 +30,6 @@ func Prefetch(b []byte, i int) {
 		prefetch(unsafe.Pointer(&b[i]))
 	}
 }
+
+// PrefetchWord starts loading the cache line that holds *p.
+func PrefetchWord(p *uint64) { prefetch(unsafe.Pointer(p)) }

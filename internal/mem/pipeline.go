@@ -1,0 +1,32 @@
+package mem
+
+// Pipeline staggers prefetching over a list of operations, so that memory works
+// on later ones while the processor runs this one. An operation has up to three
+// steps, each of which may read what the step before it asked for.
+//
+// The zero value is at the start of a list.
+type Pipeline struct {
+	next [3]int // the operation that each step comes to next
+	more uint64 // by operation, modulo 64: it wants another step
+}
+
+// stride is how many operations run between two steps: enough to cover a miss
+// in the TLB and in every cache.
+const stride = 5
+
+// Advance is called before running operation i of n.
+func (p *Pipeline) Advance(i, n int, step func(op, step int) (more bool)) {
+	for s := range p.next {
+		end := min(n, i+stride*(len(p.next)-s)+1)
+		for ; p.next[s] < end; p.next[s]++ {
+			op := p.next[s]
+			bit := uint64(1) << (op % 64)
+			if s == 0 {
+				p.more |= bit
+			}
+			if p.more&bit != 0 && !step(op, s) {
+				p.more &^= bit
+			}
+		}
+	}
+}
