@@ -32,6 +32,10 @@ type Memory struct {
 // negligible is the expected number of evictions that counts as none.
 const negligible = 0.01
 
+// boundConnections is how many busy connections the server's bound on its
+// resident size allows for.
+const boundConnections = 100
+
 // planMemory fills in p.Memory, but for the eviction rate, and the -m if it is open.
 func (p *Plan) planMemory() (err error) {
 	o, m, f := &p.Settings, &p.Memory, footprint(p.Settings.Workload)

@@ -89,6 +89,12 @@ func (p *Plan) notes() string {
 	if p.CPU.Approximated != "" {
 		fmt.Fprintf(&text, "\nThe CPU figures are a mean-value approximation, because %s.\n", p.CPU.Approximated)
 	}
+	if o.Connections > boundConnections {
+		fmt.Fprintf(&text, "\nThe total memory allows for %d busy connections. More add their buffers to it.\n", boundConnections)
+	}
+	if p.Rounds.AbortShare > 0.01 {
+		text.WriteString("\nThe round figures are rough: they follow from the assumed costs, and fall when the server shares its cores.\n")
+	}
 	if p.Rounds.LostShare > 0.1 {
 		fmt.Fprintf(&text, "\nThe device is predicted to lose much of its work. Under --dispatch %s the sides share no keys.\n", dispatch.Affinity)
 	}
