@@ -159,6 +159,23 @@ func TestOpenCLLeavesSignalsToGo(t *testing.T) {
 	}
 }
 
+func TestTheManualsKernelRuns(t *testing.T) {
+	page, err := os.ReadFile("../docs/devices.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, source, _ := strings.Cut(string(page), "```c\n")
+	source, _, _ = strings.Cut(source, "```")
+	check(t, hardware(t), func(r *rig) {
+		c := smallRegion()
+		c.Kernels = []*hetm.Kernel{{Name: "increment", Source: source}}
+		r.open(c)
+		// An empty script is 8 zero bytes, which this kernel takes for an address.
+		b := r.speculate(on(0), on(0))
+		expectAll("outputs, and the word", append([]int64{b.word(0), b.word(1)}, r.words(0)...), 0, 1, 2)
+	})
+}
+
 func TestOclgrindFindsNothing(t *testing.T) {
 	if report := testdevice.Oclgrind(t, "TestConformance/opencl|TestOpenCLSplitsAReplicaOverBuffers"); report != "" {
 		t.Error(report)
