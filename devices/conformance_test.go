@@ -437,20 +437,21 @@ func largestBatch(r *rig) {
 	c.Size = hetm.Lanes * line
 	r.open(c)
 	b := hetm.Batch{Quotas: make([]uint32, hetm.MaxCalls), Results: make([]hetm.Result, hetm.MaxCalls)}
-	for lane := range hetm.Lanes {
+	const size = 8 + 3*16 // of an input
+	const lanes = min(hetm.Lanes, hetm.MaxInput/size)
+	for lane := range lanes {
 		b.Input = encode(b.Input, []step{reduce(lane*line, hetm.Add, 1), reduce(lane*line+8, hetm.Add, 1), reduce(lane*line+16, hetm.Add, 1)})
 	}
-	size := len(b.Input) / hetm.Lanes
 	b.Input = append(b.Input, make([]byte, hetm.MaxInput-len(b.Input))...)
 	for i := range hetm.MaxCalls {
-		lane := i % hetm.Lanes
+		lane := i % lanes
 		b.Calls = append(b.Calls, hetm.Call{Offset: uint32(lane * size), Len: uint32(size), Lane: uint16(lane), Quota: uint16(i)})
 	}
 	_, err := r.Launch(&b, true)
 	must(err)
 	want, done := make([]byte, c.Size), 0
 	for i, res := range b.Results {
-		if at := i % hetm.Lanes * line; res.Status == speculative {
+		if at := i % lanes * line; res.Status == speculative {
 			want[at], want[at+8], want[at+16], done = want[at]+1, want[at]+1, want[at]+1, done+1
 		}
 	}
