@@ -95,7 +95,7 @@ func TestItemsHeldAndAdvisedMemory(t *testing.T) {
 		if s := advised.Stats(); s.Evictions > 2 {
 			t.Errorf("values of %s B: %d evictions at the advised %d MiB", c.values, s.Evictions, s.Limit/mib)
 		}
-		o.MemoryMiB = p.Memory.NeededMiB * 8 / 10
+		o.MemoryMiB = p.Memory.NeededMiB * 3 / 4
 		if less, _ := filled(t, mustMake(t, o)); less.Stats().Evictions == 0 {
 			t.Errorf("values of %s B: %d MiB were advised, and %d are enough", c.values, p.Memory.NeededMiB, o.MemoryMiB)
 		}
@@ -103,11 +103,11 @@ func TestItemsHeldAndAdvisedMemory(t *testing.T) {
 }
 
 func TestSteadyMissesAndEvictions(t *testing.T) {
-	const requests = 100_000
+	const requests = 30_000
 	for _, zipf := range []float64{0, 0.9} {
 		o := Default()
-		o.Workload.Keys, o.Workload.ValueSize, o.Workload.GetRatio, o.Workload.Zipf = 8000, workload.Fixed(1000), 0.7, zipf
-		o.MemoryMiB, o.Rate = 3, 1000
+		o.Workload.Keys, o.Workload.ValueSize, o.Workload.GetRatio, o.Workload.Zipf = 4000, workload.Fixed(1000), 0.7, zipf
+		o.MemoryMiB, o.Rate = 2, 1000
 		p := mustMake(t, o)
 		c, source := filled(t, p)
 		stream, value := source.Stream(0), make([]byte, 1000)

@@ -80,12 +80,17 @@ func (o Options) neededMiB(keys float64, f model.Footprint) (needed int, err err
 	}
 	largest := float64(itemBytes(o.Workload.KeySize.Max(), o.Workload.ValueSize.Max()))
 	least := max(o.leastMiB(), int(math.Min(keys*f.Mean/mib, mostMiB)))
-	needed = least + sort.Search(mostMiB+1-least, func(more int) bool {
-		p, probeErr := o.placement(least + more)
+	fits := func(memoryMiB int) bool {
+		p, probeErr := o.placement(memoryMiB)
 		err = cmp.Or(err, probeErr)
 		p.Arena *= usable
 		return err != nil || p.Arena >= largest && p.Fill(keys, f).Evicted < negligible
-	})
+	}
+	most := least
+	for most <= mostMiB && !fits(most) {
+		least, most = most+1, min(2*most, mostMiB+1)
+	}
+	needed = least + sort.Search(most-least, func(more int) bool { return fits(least + more) })
 	if needed > mostMiB {
 		return 0, err
 	}

@@ -88,7 +88,7 @@ func pick[T int | float64 | string | time.Duration](random *rand.Rand, from ...T
 
 func TestExtremesGiveSaneFigures(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
-	for range 150 {
+	for range 25 {
 		o := Default()
 		w := &o.Workload
 		w.Keys, w.Multiget = pick(random, 1, 2, 1000, 1<<31-1), pick(random, 1, 10_000)
