@@ -17,7 +17,7 @@ import (
 type Batch struct {
 	Ops []Op
 	// Grow, if set, supplies at least n bytes for a value too large for the
-	// batch's own 64 KiB. It is called outside any transaction and may block.
+	// batch's own 32 KiB. It is called outside any transaction and may block.
 	// The memory is in use until the next Do or Reset, or the next call to Grow.
 	Grow func(n int) []byte
 
@@ -50,7 +50,7 @@ type opState struct {
 }
 
 // bufferSize bounds each of a batch's two value buffers.
-const bufferSize = 64 << 10
+const bufferSize = 32 << 10
 
 // The kinds of transaction. Migration keeps a history for each.
 const (
@@ -61,7 +61,7 @@ const (
 )
 
 // maxKernelValue is the largest value that is sent to the device.
-const maxKernelValue = 64 << 10
+const maxKernelValue = bufferSize
 
 // Add appends an operation, and returns it to be filled in before the next Add.
 func (b *Batch) Add(kind Kind, key []byte) *Op {
@@ -177,6 +177,12 @@ func (op *Op) plainGet() bool {
 	return op.Kind == Get && op.Modifiers&^(OmitValue|NoBump|Claim) == 0
 }
 
+// larger replaces a value buffer that has no room for n more bytes. Values
+// already read stay in the old one.
+func larger(buffer []byte, n int) []byte {
+	return make([]byte, min(max(4*cap(buffer), 2*n, 2048), bufferSize))
+}
+
 func (b *Batch) useBuffer(buffer []byte) { b.txn.buffer, b.current, b.furthest = buffer, -1, -1 }
 
 // clearWay removes what stopped the CPU at op i. It reports false if that takes
@@ -193,7 +199,7 @@ func (b *Batch) clearWay(i int) bool {
 		b.cache.sweeper.sweep(needs.partition, b.txn.now)
 		b.useBuffer(b.txn.buffer)
 	case len(b.own) < bufferSize && needs.bytes <= bufferSize:
-		b.own = make([]byte, min(max(4*len(b.own), 2*needs.bytes, 1024), bufferSize))
+		b.own = larger(b.own, needs.bytes)
 		b.useBuffer(b.own)
 	case i > b.returned:
 		return false
@@ -223,7 +229,6 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 		err = b.unblock(op, err)
 	}
 	s.trace = t.trace
-	b.cache.recency.prefetch(t.trace.slot)
 	b.cache.recency.shield(&t.trace)
 	return err
 }
@@ -234,7 +239,7 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 func (b *Batch) unblock(op *Op, err error) error {
 	t, c := &b.txn, &b.cleaner
 	if err == errNeedsRoom {
-		c.aged, c.protects, c.protected = c.aged[:0], t.trace.protect, t.trace.slot
+		c.spared, c.protects, c.protected = c.spared[:0], t.trace.protect, t.trace.slot
 		// Trying again in the same transaction keeps others from taking the room.
 		if err = c.step(t, t.needs); err == nil {
 			err = t.run(op, t.hash)
@@ -273,6 +278,12 @@ func (b *Batch) warm(i int) {
 		b.upcoming, b.ran, b.ahead = b.upcoming[:n], 0, mem.Pipeline{}
 	}
 	l, view := &b.cache.layout, b.cache.region.View()
-	b.ahead.Advance(b.ran, len(b.upcoming), func(op, step int) bool { return l.warm(view, b.upcoming[op], step) })
+	b.ahead.Advance(b.ran, len(b.upcoming), func(op, step int) bool {
+		hash := b.upcoming[op]
+		if step == 0 {
+			b.cache.recency.prefetch(l.slot(l.firstSet(hash), 0).number)
+		}
+		return l.warm(view, hash, step)
+	})
 	b.ran++
 }

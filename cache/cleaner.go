@@ -13,16 +13,20 @@ var (
 
 // cleaner makes room, on the CPU, by taking items off an arena's tail. Dead and
 // expired ones vanish. A live one is copied to the head if the arena has enough
-// dead bytes to win back, or if it has been used since its last lap; otherwise
-// it is evicted. That is LRU as a clock approximates it.
+// dead bytes to win back, or if its uses have left it credit for another lap;
+// otherwise it is evicted. That is LRU as a clock with counters approximates it.
 //
 // One cleaner serves one operation, a step per transaction.
 type cleaner struct {
 	swept     int // bytes taken off tails so far
 	protected uint32
 	protects  bool
-	homeOnly  bool     // do not make room in another partition instead
-	aged      []uint32 // slots whose lap is spent if the step commits
+	homeOnly  bool         // do not make room in another partition instead
+	spared    []sparedItem // to be charged if the step commits
+}
+
+type sparedItem struct {
+	slot, price uint32
 }
 
 const (
@@ -85,13 +89,14 @@ func (c *cleaner) step(t *txn, n need) error {
 		goal = max(goal, t.spillRoom(n.bytes))
 	}
 	// Clients that keep every item in use must not keep a writer waiting for ever.
-	merciless := c.swept > (maxLaps+3)*t.arenaSize
+	merciless := c.swept > 5*t.arenaSize
 	satisfied := func() bool { return r.room() >= n.bytes && (!evict || r.items+n.slots <= t.maxItems) }
 
+	meanSize := 1 + r.live/max(r.items, 1)
 	var window [32]candidate
 	var seen, copied, evicted, reclaimed int
 	enough := func() bool {
-		return copied > stepCopy+n.bytes || satisfied() && (seen >= stepItems || r.room() >= goal && r.items+stepItems <= t.maxItems)
+		return copied > stepCopy || satisfied() && (seen >= stepItems || r.room() >= goal && r.items+stepItems <= t.maxItems)
 	}
 	for first := true; !r.empty() && (first || !enough()); {
 		for _, it := range c.lookAhead(t, &r, window[:0], goal) {
@@ -109,13 +114,13 @@ func (c *cleaner) step(t *txn, n need) error {
 			}
 			r.live -= it.size
 			protected := c.protects && c.protected == s.number
-			if !it.expired && (!evict || !merciless && (protected || t.host.recency.laps(s.number) > 0)) {
+			if !it.expired && (!evict || !merciless && (protected || t.host.recency.credit(s.number) > 0)) {
 				to := t.arena(r.partition) + r.push(it.size)
 				t.copyWithin(to, from, it.size)
 				t.tx.Store(s.addr, slotWord(tagOf(it.hash), to, it.size))
 				copied += it.size
 				if evict {
-					c.aged = append(c.aged, s.number)
+					c.spared = append(c.spared, sparedItem{s.number, c.price(t, it.size, meanSize)})
 				}
 				continue
 			}
@@ -134,6 +139,14 @@ func (c *cleaner) step(t *txn, n need) error {
 		t.tx.Reduce(t.header(r.partition)+headerReclaimed, hetm.Add, int64(reclaimed))
 	}
 	return nil
+}
+
+// price is what a lap costs an item: half of a use at the mean size, and more
+// for a larger one, whose room would hold several. It doubles for each eighth of
+// the arena that this operation has swept in vain, which bounds its wait.
+func (c *cleaner) price(t *txn, size, meanSize int) uint32 {
+	price := min(max(useCredit/2*size/meanSize, 1), 2*useCredit)
+	return uint32(price) << min(8*c.swept/t.arenaSize, 6)
 }
 
 // lookAhead reads the items in about the next span bytes of the ring, and
@@ -182,11 +195,11 @@ func (t *txn) slotOf(hash uint64, addr int) (slot, bool) {
 	return slot{}, false
 }
 
-// settle spends the laps of the items that the step copied. It is called last
+// settle charges the items that the step copied. It is called last
 // in a transaction, so that an attempt that is cut short ages nothing.
 func (c *cleaner) settle(r recency) {
-	for _, slot := range c.aged {
-		r.spendLap(slot)
+	for _, it := range c.spared {
+		r.charge(it.slot, it.price)
 	}
-	c.aged = c.aged[:0]
+	c.spared = c.spared[:0]
 }

@@ -164,7 +164,7 @@ func (t *txn) findVacancy() (vacancy, error) {
 	var v vacancy
 	for i := range 2 * ways {
 		s := t.slot(sets[i/ways], i%ways)
-		if i == 0 || t.host.recency.get(s.number) < t.host.recency.get(v.slot.number) {
+		if i == 0 || t.host.recency.idle(s.number, t.now) > t.host.recency.idle(v.slot.number, t.now) {
 			v = vacancy{slot: s, resident: wayOf(lines[i/ways], i%ways)}
 		}
 	}

@@ -140,6 +140,9 @@ func decodeResult(b *Batch, i int, out []byte) {
 	r.TTL, r.OldTTL = int32(le.Uint32(out[outTTL:])), int32(le.Uint32(out[outOldTTL:]))
 	tr.movedTo = le.Uint32(out[outMovedTo:])
 	if value := out[outLong:]; len(value) > 0 {
+		if len(b.fromDevice)+len(value) > cap(b.fromDevice) {
+			b.fromDevice = larger(b.fromDevice, len(value))[:0]
+		}
 		start := len(b.fromDevice)
 		b.fromDevice = append(b.fromDevice, value...)
 		r.Value = b.fromDevice[start:len(b.fromDevice):len(b.fromDevice)]

@@ -30,8 +30,8 @@ const (
 )
 
 // recency has a word for each slot: the second of its item's last use, whether
-// the item has been read since it was stored, and how many laps of the arena its
-// uses have earned it.
+// the item has been read since it was stored, and the credit that its uses have
+// earned. The cleaner spares an item with credit, and charges it for each lap.
 //
 // It is outside the region, so that a get writes nothing that could conflict or
 // need shipping. Both sides report into this one table when their operations
@@ -39,38 +39,43 @@ const (
 type recency []byte
 
 const (
-	maxLaps      = 3
-	fetchedBit   = 4
-	secondsShift = 3
+	useCredit    = 8
+	maxCredit    = 63
+	fetchedBit   = 64
+	secondsShift = 7 // which leaves 388 days before idle times wrap
 )
 
 func (r recency) get(slot uint32) uint32 { return le.Uint32(r[4*int(slot):]) }
 func (r recency) set(slot, word uint32)  { le.PutUint32(r[4*int(slot):], word) }
 func (r recency) prefetch(slot uint32)   { mem.Prefetch(r, 4*int(slot)) }
 
-func (r recency) laps(slot uint32) uint32 { return r.get(slot) & maxLaps }
+func (r recency) credit(slot uint32) uint32 { return r.get(slot) & maxCredit }
 
-func (r recency) spendLap(slot uint32) {
-	if word := r.get(slot); word&maxLaps > 0 {
-		r.set(slot, word-1)
-	}
+func (r recency) charge(slot, price uint32) {
+	word := r.get(slot)
+	r.set(slot, word-min(price, word&maxCredit))
+}
+
+func (r recency) idle(slot uint32, now seconds) uint32 {
+	// An operation that read the clock later may have come first.
+	const skew = 1 << 10
+	return max((uint32(now+skew)-r.get(slot)>>secondsShift)%(1<<(32-secondsShift)), skew) - skew
 }
 
 // shield keeps an item that was just overwritten in place, and so may be next
 // to the tail, from being evicted before record hears of it.
 func (r recency) shield(tr *trace) {
-	if (tr.use == overwritten || tr.use == counted) && r.laps(tr.slot) == 0 {
+	if (tr.use == overwritten || tr.use == counted) && r.credit(tr.slot) == 0 {
 		r.set(tr.slot, r.get(tr.slot)|1)
 	}
 }
 
 // describe returns a slot's idle time and its Fetched mark.
 func (r recency) describe(slot uint32, now seconds) (idle uint32, m Mark) {
-	word := r.get(slot)
-	if word&fetchedBit != 0 {
+	if r.get(slot)&fetchedBit != 0 {
 		m = Fetched
 	}
-	return uint32(now) - min(word>>secondsShift, uint32(now)), m
+	return r.idle(slot, now), m
 }
 
 // complete adds to a read's result what only this table knows.
@@ -92,13 +97,13 @@ func (r recency) record(tr *trace, now seconds) {
 		r.set(tr.movedTo, old)
 	}
 	word := uint32(now) << secondsShift
-	switch laps := old & maxLaps; tr.use {
+	switch credit := old & maxCredit; tr.use {
 	case fetched:
-		word |= fetchedBit | min(laps+1, maxLaps)
+		word |= fetchedBit | min(credit+useCredit, maxCredit)
 	case bumped, counted:
-		word |= old&fetchedBit | min(laps+1, maxLaps)
+		word |= old&fetchedBit | min(credit+useCredit, maxCredit)
 	case overwritten:
-		word |= max(laps, 1)
+		word |= max(credit, 1)
 	case vivified:
 		word |= fetchedBit
 	}

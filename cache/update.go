@@ -111,7 +111,7 @@ func (tx *Tx) makeRoom() error {
 		r := t.readRing(n.partition)
 		return r.room() >= n.bytes && r.items+n.slots <= t.maxItems
 	}
-	c.aged, c.homeOnly = c.aged[:0], true
+	c.spared, c.homeOnly = c.spared[:0], true
 	for _, n := range tx.needed[:t.partitions] {
 		if n.bytes == 0 || met(n) {
 			continue

@@ -3,8 +3,8 @@ package hetm
 // Limits of a batch, so that a device can size its buffers once.
 const (
 	MaxCalls  = 1 << 16   // calls, and also quotas
-	MaxInput  = 256 << 10 // bytes of input
-	MaxOutput = 256 << 10 // bytes of output; a call that would pass it has the status Capacity
+	MaxInput  = 128 << 10 // bytes of input
+	MaxOutput = 128 << 10 // bytes of output; a call that would pass it has the status Capacity
 	Lanes     = 1 << 12   // Call.Lane is below this
 )
 

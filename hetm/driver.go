@@ -69,7 +69,7 @@ func newDriver(r *Region, device Device, feeder Feeder, config Config) *driver {
 		closing:    make(chan struct{}),
 		exited:     make(chan struct{}),
 		referee:    referee{policy: r.opts.Policy, patience: r.opts.Patience},
-		maxBatches: max(8, r.opts.ShadowSize>>17),
+		maxBatches: max(4, r.opts.ShadowSize>>17),
 	}
 	d.watchdog.init(r.opts.DeviceTimeout, d.abandon)
 	return d

@@ -51,10 +51,10 @@ type Options struct {
 	Granule int
 	// ChunkSize is the unit in which CPU logs are shipped. The default is 48 KiB.
 	ChunkSize int
-	// LogSize bounds the CPU's logs. Past it, writes are remembered per page
-	// and the pages are shipped whole. The default is 2 MiB.
+	// LogSize bounds the CPU's logs. Past it, writes are remembered per 512-byte
+	// block and the blocks are shipped whole. The default is 1 MiB.
 	LogSize int
-	// ShadowSize bounds what the device writes in one round. The default is 1 MiB.
+	// ShadowSize bounds what the device writes in one round. The default is 512 KiB.
 	ShadowSize int
 	// Basic selects the paper's basic algorithm: no early validation, no double
 	// buffering, and the CPU waits through all of validation.
@@ -82,8 +82,8 @@ func (o Options) resolve(size int64) (Options, error) {
 	o.RoundLength = cmp.Or(o.RoundLength, time.Millisecond)
 	o.Granule = cmp.Or(o.Granule, LineSize)
 	o.ChunkSize = cmp.Or(o.ChunkSize, 48<<10)
-	o.LogSize = cmp.Or(o.LogSize, max(2<<20, 2*o.ChunkSize))
-	o.ShadowSize = cmp.Or(o.ShadowSize, 1<<20)
+	o.LogSize = cmp.Or(o.LogSize, max(1<<20, 2*o.ChunkSize))
+	o.ShadowSize = cmp.Or(o.ShadowSize, 512<<10)
 	o.DeviceTimeout = cmp.Or(o.DeviceTimeout, 500*time.Millisecond)
 	o.NoEarlyValidation = o.NoEarlyValidation || o.Basic
 

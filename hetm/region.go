@@ -13,6 +13,7 @@ const pageSize = 4096
 // Region is a transactional memory, zeroed at first. It is safe for concurrent use.
 type Region struct {
 	opts           Options
+	mapped         []byte
 	replica        []byte // the host's
 	partitionLines uint32
 	orecs          *orecTable
@@ -40,18 +41,19 @@ func NewRegion(size int64, o Options) (*Region, error) {
 	if err != nil {
 		return nil, err
 	}
-	replica, err := mem.Map(int(size))
+	mapped, err := mem.Map(int(size) + serialUndoSize)
 	if err != nil {
 		return nil, err
 	}
 	r := &Region{
 		opts:           o,
-		replica:        replica,
+		mapped:         mapped,
+		replica:        mapped[:size:size],
 		partitionLines: uint32(size / LineSize / int64(o.Partitions)),
 		orecs:          new(orecTable),
 	}
 	r.gate.init()
-	r.alone.init(r)
+	r.alone.init(r, mapped[size:])
 	return r, nil
 }
 
@@ -112,7 +114,7 @@ func (r *Region) Close() error {
 	if d := r.driver.Load(); d != nil {
 		err = d.close()
 	}
-	err = errors.Join(err, mem.Unmap(r.replica))
+	err = errors.Join(err, mem.Unmap(r.mapped))
 	r.replica = nil
 	return err
 }

@@ -15,7 +15,13 @@ type serial struct {
 	irrevocable bool // keep no undo log and no read set
 }
 
-func (t *serial) init(r *Region) { t.region, t.replica = r, r.replica }
+// serialUndoSize is mapped for the undo log, so that megabyte writes leave no garbage.
+const serialUndoSize = 2<<20 + 256<<10
+
+func (t *serial) init(r *Region, undo []byte) {
+	t.region, t.replica = r, r.replica
+	t.undo.Use(undo)
+}
 
 func (t *serial) begin() { t.reads, t.writes = t.reads[:0], t.writes[:0] }
 
@@ -25,8 +31,9 @@ func (t *serial) Load(addr int) uint64 {
 	return binary.LittleEndian.Uint64(word[:])
 }
 
+// Read keeps a read set only if a round might discard the transaction.
 func (t *serial) Read(addr int, dst []byte) {
-	if copy(dst, t.replica[addr:addr+len(dst)]) > 0 && !t.irrevocable {
+	if copy(dst, t.replica[addr:addr+len(dst)]) > 0 && !t.irrevocable && t.region.opts.Policy != FavorCPU {
 		t.reads.Add(txset.SpanOf(addr, len(dst)))
 	}
 }

@@ -21,7 +21,7 @@ import (
 )
 
 // minBudget is the memory for large buffers, unless the largest value needs more.
-const minBudget = 6 << 20
+const minBudget = 5 << 20
 
 // The phases of a server's life.
 const (

@@ -14,7 +14,7 @@ const (
 	maxBatch  = 256
 	// minSlots is how many connections may run batches at once on a small
 	// machine. More than its cores, because some are waiting for the device.
-	minSlots = 32
+	minSlots = 24
 )
 
 type inputBuffer [inputSize]byte

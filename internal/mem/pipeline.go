@@ -10,15 +10,20 @@ type Pipeline struct {
 	more uint64 // by operation, modulo 64: it wants another step
 }
 
-// stride is how many operations run between two steps: enough to cover a miss
-// in the TLB and in every cache.
-const stride = 5
+// burst is how many operations take a step together. A prefetch that misses the
+// TLB holds up the instructions behind it, so they should come in groups.
+const burst = 16
 
 // Advance is called before running operation i of n.
 func (p *Pipeline) Advance(i, n int, step func(op, step int) (more bool)) {
+	if i >= p.next[2] {
+		p.advance(i, n, step)
+	}
+}
+
+func (p *Pipeline) advance(i, n int, step func(op, step int) (more bool)) {
 	for s := range p.next {
-		end := min(n, i+stride*(len(p.next)-s)+1)
-		for ; p.next[s] < end; p.next[s]++ {
+		for end := min(n, i+burst*(len(p.next)-s)); p.next[s] < end; p.next[s]++ {
 			op := p.next[s]
 			bit := uint64(1) << (op % 64)
 			if s == 0 {

@@ -5,6 +5,7 @@ package txset
 type Buffer struct {
 	ranges []byteRange
 	data   []byte
+	home   []byte
 	filter [4]uint64 // a bit per line, modulo 256, so that most reads skip the list
 }
 
@@ -63,14 +64,17 @@ func (b *Buffer) Undo(replica []byte) {
 	}
 }
 
-// Reset empties the buffer, and lets go of what one huge transaction left.
+// Use gives the buffer memory to go back to after each transaction. One that
+// needs more takes it from the heap, for itself alone.
+func (b *Buffer) Use(memory []byte) { b.home, b.data = memory, memory[:0] }
+
+// Reset empties the buffer.
 func (b *Buffer) Reset() {
-	const keep = 2 << 20
 	if b.Empty() {
 		return
 	}
-	if cap(b.data) > keep {
-		*b = Buffer{}
+	if b.home != nil {
+		b.data = b.home
 	}
 	b.ranges, b.data, b.filter = b.ranges[:0], b.data[:0], [4]uint64{}
 }
