@@ -25,7 +25,8 @@ type Batch struct {
 	job      dispatch.Job[*Batch]
 	states   []opState
 	started  bool
-	returned int // ops that Do has handed back
+	writes   bool // some op may
+	returned int  // ops that Do has handed back
 
 	own        []byte // values read on the CPU since the last Do
 	fromDevice []byte // values read on the device
@@ -117,6 +118,9 @@ func (c *Cache) Do(b *Batch) []Op {
 	}
 
 	ops := b.Ops[b.returned:end]
+	for i := b.returned; i < end; i++ {
+		c.recency.prefetch(b.states[i].trace.slot)
+	}
 	var stored uint64
 	for i := range ops {
 		s := &b.states[b.returned+i]
@@ -144,6 +148,7 @@ func (b *Batch) start(c *Cache) {
 	b.states = resize(b.states, len(b.Ops))
 	b.job.Requests = resize(b.job.Requests, len(b.Ops))
 	absolute := false
+	b.writes = false
 	for i := range b.Ops {
 		op := &b.Ops[i]
 		hash := c.hash(op.Key)
@@ -152,7 +157,7 @@ func (b *Batch) start(c *Cache) {
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)
 		if !op.plainGet() {
-			r.Kind = kindWrite
+			r.Kind, b.writes = kindWrite, true
 			absolute = absolute || max(op.TTL, op.VivifyTTL, op.RecacheTTL) > maxRelative
 		}
 		if len(op.Value) > maxKernelValue || len(op.Key) > MaxKeyLen {
@@ -280,10 +285,14 @@ func (b *Batch) warm(i int) {
 	l, view := &b.cache.layout, b.cache.region.View()
 	b.ahead.Advance(b.ran, len(b.upcoming), func(op, step int) bool {
 		hash := b.upcoming[op]
-		if step == 0 {
-			b.cache.recency.prefetch(l.slot(l.firstSet(hash), 0).number)
+		if step == 0 && b.writes {
+			b.cache.warmRecency(hash)
 		}
 		return l.warm(view, hash, step)
 	})
 	b.ran++
+}
+
+func (c *Cache) warmRecency(hash uint64) {
+	c.recency.prefetch(c.layout.slot(c.layout.firstSet(hash), 0).number)
 }

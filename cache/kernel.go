@@ -61,6 +61,7 @@ func encodeOp(dst []byte, b *Batch, i int) []byte {
 	if op.plainGet() {
 		dst = append(dst, op.Key...)
 	} else {
+		b.cache.warmRecency(b.states[i].hash)
 		next := op.NewCAS
 		if !op.has(SetCAS) {
 			next = b.cache.lastCAS.Add(1)
@@ -147,6 +148,5 @@ func decodeResult(b *Batch, i int, out []byte) {
 		b.fromDevice = append(b.fromDevice, value...)
 		r.Value = b.fromDevice[start:len(b.fromDevice):len(b.fromDevice)]
 	}
-	b.cache.recency.prefetch(tr.slot)
 	b.cache.recency.shield(tr)
 }

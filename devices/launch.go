@@ -18,6 +18,7 @@ type launch struct {
 	fresh   bool
 	threads int
 	lanes   [hetm.Lanes]lane
+	bound   [hetm.Lanes]bool // the lane is not as new; most are, and this is smaller
 	running sync.WaitGroup
 }
 
@@ -62,9 +63,7 @@ func (e *emulator) Launch(b *hetm.Batch, fresh bool) (bool, error) {
 }
 
 func (l *launch) load(b *hetm.Batch, fresh bool) {
-	for _, c := range l.calls {
-		l.lanes[c.Lane] = lane{}
-	}
+	clear(l.bound[:])
 	l.calls = append(l.calls[:0], b.Calls...)
 	l.input = append(l.input[:0], b.Input...)
 	l.results = append(l.results[:0], make([]hetm.Result, len(b.Calls))...)
@@ -79,6 +78,14 @@ func (l *launch) load(b *hetm.Batch, fresh bool) {
 	}
 	l.used.Store(0)
 	l.fresh = fresh
+}
+
+// bind returns a lane for a call that will constrain those after it.
+func (l *launch) bind(n uint16) *lane {
+	if !l.bound[n] {
+		l.bound[n], l.lanes[n] = true, lane{}
+	}
+	return &l.lanes[n]
 }
 
 func (l *launch) inputOf(i int) []byte {

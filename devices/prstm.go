@@ -26,12 +26,14 @@ const (
 type prSTM struct {
 	board *board
 	locks [lockCount]atomic.Uint64 // by granule, which also guards its shadow copy
-	clock atomic.Uint64
+	clock atomic.Uint64            // commits begun
+	ended atomic.Uint64
 	state []prThread
 }
 
 type prThread struct {
 	snapshot uint64
+	quiet    bool // no commit was under way at the snapshot
 	held     []*atomic.Uint64
 	_        [hetm.LineSize]byte
 }
@@ -46,7 +48,11 @@ func (g *prSTM) owner(call int) int {
 	return int(l.calls[call].Lane) % l.threads
 }
 
-func (g *prSTM) begin(t *thread) { g.state[t.id].snapshot = g.clock.Load() }
+func (g *prSTM) begin(t *thread) {
+	me, ended := &g.state[t.id], g.ended.Load()
+	me.snapshot = g.clock.Load()
+	me.quiet = ended == me.snapshot
+}
 
 // current reports whether the lines are as they were at the thread's snapshot.
 func (g *prSTM) current(t *thread, s txset.Span) bool {
@@ -62,6 +68,14 @@ func (g *prSTM) current(t *thread, s txset.Span) bool {
 
 func (g *prSTM) read(t *thread, addr int, dst []byte) {
 	src, s := g.board.replica[addr:addr+len(dst)], txset.SpanOf(addr, len(dst))
+	// While no commit has begun, the locks have nothing to say.
+	if me := &g.state[t.id]; me.quiet {
+		copy(dst, src)
+		mem.LoadFence()
+		if me.quiet = g.clock.Load() == me.snapshot; me.quiet {
+			return
+		}
+	}
 	if g.current(t, s) {
 		copy(dst, src)
 		mem.LoadFence()
@@ -83,8 +97,9 @@ func (g *prSTM) commit(t *thread) bool {
 		g.release(t, me, 0)
 		runtime.Gosched()
 	}
-	mem.StoreFence()
 	stamp := g.clock.Add(1)
+	defer g.ended.Add(1)
+	mem.StoreFence()
 	if stamp != me.snapshot+1 {
 		for _, s := range t.reads {
 			if !g.current(t, s) {

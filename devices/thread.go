@@ -150,8 +150,13 @@ func (t *thread) readOnly() bool { return len(t.writes) == 0 && len(t.reductions
 func (t *thread) finish() (wrote bool) {
 	b := t.board
 	l, tracker := &b.launch, &b.tracker
-	lane, result := &l.lanes[l.calls[t.call].Lane], &l.results[t.call]
-	snapshot := l.fresh && lane.touched == 0 && t.readOnly() && !tracker.sawWrites(t.reads)
+	n, result := l.calls[t.call].Lane, &l.results[t.call]
+	snapshot := l.fresh && !l.bound[n] && t.outcome == hetm.Committed && t.readOnly() && !tracker.sawWrites(t.reads)
+	if snapshot && l.emit(t.call, t.out) {
+		result.Status, result.Aborted = hetm.Committed, t.aborted
+		return false
+	}
+	lane := l.bind(n)
 	switch {
 	case lane.failed:
 		result.Status = hetm.Skipped
@@ -159,11 +164,8 @@ func (t *thread) finish() (wrote bool) {
 	case t.outcome != hetm.Committed:
 		result.Status, lane.failed = t.outcome, true
 		return false
-	case !snapshot && !tracker.fits(t.shadow, t.reads, t.writes, len(t.reductions)), !l.emit(t.call, t.out):
+	case snapshot, !tracker.fits(t.shadow, t.reads, t.writes, len(t.reductions)), !l.emit(t.call, t.out):
 		result.Status, lane.failed = hetm.Capacity, true
-		return false
-	case snapshot:
-		result.Status, result.Aborted = hetm.Committed, t.aborted
 		return false
 	}
 	lines := tracker.partitionLines

@@ -19,8 +19,9 @@ type tracker struct {
 	granule        int
 	partitionLines uint32
 	marks          marks
-	shadows        []shadow    // one per thread
-	dirty          atomic.Bool // some write bit may be set
+	shadows        []shadow // one per thread
+	// summary is the write bitmap folded small enough to stay in a processor's cache.
+	summary [summaryBits / 64]atomic.Uint64
 
 	mu      sync.Mutex
 	reduced map[int]txset.Reduction // by address, summed over the round
@@ -45,6 +46,7 @@ type shadowSlot struct {
 const (
 	gone          = ^uint32(0)
 	readsPerWrite = 16
+	summaryBits   = 1024
 )
 
 // marks holds the two bitmaps interleaved, so that a granule's bits share a word.
@@ -68,7 +70,7 @@ func (m marks) set(g uint32, bits uint64) uint64 {
 // clear is never called during a launch.
 func (m marks) clear(g uint32) { m[g/32] &^= 3 << (g % 32 * 2) }
 
-func (t *tracker) prefetch(line uint32) { mem.PrefetchWord(&t.marks[line>>t.shift/32]) }
+func (t *tracker) prefetch(line uint32) { mem.PrefetchForWrite(t.marks, int(line>>t.shift/32)) }
 
 func (t *tracker) init(replica []byte, c hetm.Config, threads int) {
 	t.replica, t.granule = replica, c.Granule
@@ -96,12 +98,9 @@ func (t *tracker) bytesOf(g uint32) []byte { return t.replica[int(g)*t.granule:]
 
 // sawWrites reports whether any of the lines was written in this round.
 func (t *tracker) sawWrites(reads txset.Spans) bool {
-	if !t.dirty.Load() {
-		return false
-	}
 	for _, s := range reads {
 		for g, last := t.granules(s); g <= last; g++ {
-			if t.marks.get(g)&writeBit != 0 {
+			if t.summary[g%summaryBits/64].Load()>>(g%64)&1 != 0 && t.marks.get(g)&writeBit != 0 {
 				return true
 			}
 		}
@@ -124,9 +123,6 @@ func (t *tracker) count(spans txset.Spans) (n int) {
 
 // record is the paper's commit callback. It runs before the writes reach the replica.
 func (t *tracker) record(s *shadow, reads, writes txset.Spans, reductions txset.Reductions) {
-	if len(writes)+len(reductions) > 0 && !t.dirty.Load() {
-		t.dirty.Store(true)
-	}
 	for _, span := range writes {
 		for g, last := t.granules(span); g <= last; g++ {
 			t.markWritten(s, g, readBit|writeBit)
@@ -147,6 +143,9 @@ func (t *tracker) record(s *shadow, reads, writes txset.Spans, reductions txset.
 func (t *tracker) markWritten(s *shadow, g uint32, bits uint64) (first bool) {
 	if t.marks.set(g, bits)&writeBit != 0 {
 		return false
+	}
+	if word := &t.summary[g%summaryBits/64]; word.Load()>>(g%64)&1 == 0 {
+		word.Or(1 << (g % 64))
 	}
 	s.written = append(s.written, g)
 	s.data = append(s.data, t.bytesOf(g)...)
@@ -250,7 +249,9 @@ func (t *tracker) rollBack(discard hetm.Partitions) {
 			delete(t.reduced, addr)
 		}
 	}
-	t.dirty.Store(!t.empty())
+	if t.empty() {
+		clear(t.summary[:])
+	}
 }
 
 // seal appends the written granules to dst, neighbours joined, and forgets the round.
@@ -283,7 +284,7 @@ func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
 	}
 	clear(t.reduced)
 	clear(t.saved)
-	t.dirty.Store(false)
+	clear(t.summary[:])
 	return dst
 }
 

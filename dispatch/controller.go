@@ -89,10 +89,11 @@ func (c *controller[J]) encode(b *hetm.Batch, j *Job[J]) {
 			}
 			break
 		}
-		b.Calls = append(b.Calls, hetm.Call{
-			Offset: uint32(start), Len: uint32(len(b.Input) - start),
-			Kernel: k.kernel, Lane: r.Lane % hetm.Lanes, Quota: quota,
-		})
+		// Filled in place: a literal is built on the stack and stalls when copied.
+		b.Calls = append(b.Calls, hetm.Call{})
+		call := &b.Calls[len(b.Calls)-1]
+		call.Offset, call.Len = uint32(start), uint32(len(b.Input)-start)
+		call.Kernel, call.Lane, call.Quota = k.kernel, r.Lane%hetm.Lanes, quota
 	}
 	if n := len(b.Calls); n == 0 || b.Calls[n-1].Quota != quota {
 		return

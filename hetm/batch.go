@@ -43,8 +43,8 @@ type Call struct {
 	// fails, the rest are Skipped. After one is Speculative, so are the rest,
 	// and they count as touching all that it touched.
 	Lane uint16
-	// Quota indexes Batch.Quotas. A call whose output does not fit what is left
-	// of its quota has the status Capacity.
+	// Quota indexes Batch.Quotas, even for a call without output. A call whose
+	// output does not fit what is left of its quota has the status Capacity.
 	Quota uint16
 }
 

@@ -23,7 +23,8 @@ type Device interface {
 	// come in any order: each line must end with the bytes of its highest stamp.
 	// A line that the device has only reduced goes to the shadow too, and the
 	// round's reductions are folded into it again. Entries in the partitions in
-	// keep are not applied; their lines join the next Seal instead.
+	// keep are not applied; their lines join the next Seal instead. No Seal
+	// follows a round that loses all its work.
 	Apply(discard, keep Partitions) error
 	// Launch runs b.Calls and fills b.Results and b.Output. If fresh, the
 	// replica holds every CPU write acknowledged before the batch was formed,
@@ -90,7 +91,9 @@ func (e Entry) Bytes() (addr, n int) { return int(e.Line) * LineSize, int(e.Line
 
 func (c *Chunk) add(replica []byte, e Entry) {
 	addr, n := e.Bytes()
-	c.Entries = append(c.Entries, e)
+	c.Entries = append(c.Entries, Entry{})
+	last := &c.Entries[len(c.Entries)-1] // in place: copying e whole would stall
+	last.Line, last.Lines, last.Stamp = e.Line, e.Lines, e.Stamp
 	c.Data = append(c.Data, replica[addr:addr+n]...)
 }
 

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/hetmcached/hetmcached/internal/mem"
 	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
@@ -86,6 +87,11 @@ func (w *workerLog) append(l *logs, stamp uint64, writes txset.Spans) {
 			c := w.open
 			n := min(s.Last-s.First+1, uint32(cap(c.Data)-len(c.Data))/LineSize)
 			c.add(l.replica, Entry{Line: s.First, Lines: n, Stamp: stamp})
+			// The device's core had this memory last, so the next lines are slow to get.
+			for i := range int(min(n, 4)) {
+				mem.PrefetchForWrite(c.Data, len(c.Data)+(12-i)*LineSize)
+			}
+			mem.PrefetchForWrite(c.Entries, len(c.Entries)+16)
 			if len(c.Data) == cap(c.Data) {
 				w.open = nil
 			}

@@ -5,6 +5,9 @@ import "unsafe"
 //go:noescape
 func prefetch(p unsafe.Pointer)
 
+//go:noescape
+func prefetchOwned(p unsafe.Pointer)
+
 // LoadFence keeps earlier plain loads ahead of later ones.
 func LoadFence()
 

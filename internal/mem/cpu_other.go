@@ -7,7 +7,8 @@ import (
 	"unsafe"
 )
 
-func prefetch(unsafe.Pointer) {}
+func prefetch(unsafe.Pointer)      {}
+func prefetchOwned(unsafe.Pointer) {}
 
 var barrier atomic.Uint32
 

@@ -31,5 +31,10 @@ func Prefetch(b []byte, i int) {
 	}
 }
 
-// PrefetchWord starts loading the cache line that holds *p.
-func PrefetchWord(p *uint64) { prefetch(unsafe.Pointer(p)) }
+// PrefetchForWrite starts taking the cache line of s[i] away from other cores.
+// i may be past the length; past the capacity, it is ignored.
+func PrefetchForWrite[E any](s []E, i int) {
+	if uint(i) < uint(cap(s)) {
+		prefetchOwned(unsafe.Pointer(&s[:cap(s)][i]))
+	}
+}
