@@ -41,6 +41,7 @@ type conn struct {
 	lastActive atomic.Int64 // Server.now at the last input
 	awaiting   atomic.Uint32
 
+	linger   linger
 	protocol Protocol
 	trusted  bool // logged in, or no login is needed
 	strikes  int  // requests made while not trusted

@@ -73,10 +73,14 @@ func (c *conn) step() bool {
 // read returns 0 when nothing is waiting or the input has ended.
 func (c *conn) read(p []byte) int {
 	n, err := c.stream.Read(p)
+	if n == 0 && err == nil && c.secure == nil {
+		n, err = c.poll(p)
+	}
 	if err != nil {
 		c.closing = true
 	}
 	if n > 0 {
+		c.noteInput()
 		c.w.tally.bytesRead += uint64(n)
 		c.w.began = c.srv.now()
 		c.lastActive.Store(int64(c.w.began))

@@ -43,6 +43,7 @@ type Server struct {
 	hot        *hotkeys.Table
 	meters     [meterShards]meter
 	verbosity  atomic.Int64
+	lastReader atomic.Uint64 // the id of the connection that last had input
 
 	phase     atomic.Int32
 	drainedAt atomic.Int64    // now, when draining began

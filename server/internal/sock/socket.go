@@ -65,6 +65,11 @@ func (s *socket) Read(p []byte) (int, error) {
 	}
 }
 
+func (s *socket) Poll(p []byte) (int, error) {
+	s.empty, s.calls = false, 0
+	return s.Read(p)
+}
+
 func (s *socket) Write(bufs [][]byte) (n int, wait bool, err error) {
 	bufs = bufs[:min(len(bufs), maxVector)]
 	offered := 0

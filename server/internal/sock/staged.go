@@ -50,6 +50,8 @@ func (s *staged) Read(p []byte) (int, error) {
 	return n, nil
 }
 
+func (s *staged) Poll(p []byte) (int, error) { return s.Read(p) }
+
 func (s *staged) Write(bufs [][]byte) (n int, wait bool, err error) {
 	s.out = records.Get().(*[recordSize]byte)
 	for i := 0; i < len(bufs) && n < recordSize; i++ {

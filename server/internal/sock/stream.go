@@ -5,7 +5,7 @@ package sock
 import "net"
 
 // Stream is a connection whose waits are explicit. The waits obey the
-// connection's deadlines. Read, Write and WaitWrite may be called only from
+// connection's deadlines. The other methods may be called only from
 // inside Run's callback.
 type Stream interface {
 	// Run calls ready at once, and again whenever more input may have come,
@@ -14,6 +14,9 @@ type Stream interface {
 	Run(ready func() (done bool)) error
 	// Read returns 0 and no error when nothing is waiting.
 	Read(p []byte) (int, error)
+	// Poll is Read for a caller that is spinning: it looks even if the last read
+	// left nothing behind.
+	Poll(p []byte) (int, error)
 	// Write takes a prefix of bufs, none of which is empty. If it sets wait,
 	// WaitWrite must follow.
 	Write(bufs [][]byte) (n int, wait bool, err error)
