@@ -25,8 +25,7 @@ type Batch struct {
 	job      dispatch.Job[*Batch]
 	states   []opState
 	started  bool
-	writes   bool // some op may
-	returned int  // ops that Do has handed back
+	returned int // ops that Do has handed back
 
 	own        []byte // values read on the CPU since the last Do
 	fromDevice []byte // values read on the device
@@ -118,7 +117,7 @@ func (c *Cache) Do(b *Batch) []Op {
 	}
 
 	ops := b.Ops[b.returned:end]
-	for i := b.returned; i < end; i++ {
+	for i := b.returned; i < end && len(b.upcoming) < len(b.Ops); i++ { // the CPU warmed only its own
 		c.recency.prefetch(b.states[i].trace.slot)
 	}
 	var stored uint64
@@ -148,7 +147,6 @@ func (b *Batch) start(c *Cache) {
 	b.states = resize(b.states, len(b.Ops))
 	b.job.Requests = resize(b.job.Requests, len(b.Ops))
 	absolute := false
-	b.writes = false
 	for i := range b.Ops {
 		op := &b.Ops[i]
 		hash := c.hash(op.Key)
@@ -157,7 +155,7 @@ func (b *Batch) start(c *Cache) {
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)
 		if !op.plainGet() {
-			r.Kind, b.writes = kindWrite, true
+			r.Kind = kindWrite
 			absolute = absolute || max(op.TTL, op.VivifyTTL, op.RecacheTTL) > maxRelative
 		}
 		if len(op.Value) > maxKernelValue || len(op.Key) > MaxKeyLen {
@@ -285,7 +283,7 @@ func (b *Batch) warm(i int) {
 	l, view := &b.cache.layout, b.cache.region.View()
 	b.ahead.Advance(b.ran, len(b.upcoming), func(op, step int) bool {
 		hash := b.upcoming[op]
-		if step == 0 && b.writes {
+		if step == 0 {
 			b.cache.warmRecency(hash)
 		}
 		return l.warm(view, hash, step)
