@@ -23,6 +23,7 @@ type Dispatcher[J any] struct {
 	parallel   bool // the device's goroutine can run beside a CPU worker
 	kernelOnly bool // some transaction has no CPU function
 	up         atomic.Bool
+	missed     atomic.Int64 // requests not offered for stealing because the device lagged
 	history    history
 
 	mu                  sync.Mutex

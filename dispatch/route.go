@@ -31,17 +31,30 @@ func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 
 // caughtUp reports whether the device could start now; if not, it gets ready.
 func (d *Dispatcher[J]) caughtUp() bool {
-	if d.region.Behind() {
+	if d.region.Lag() > 0 {
 		d.region.Wake()
 		return false
 	}
 	return true
 }
 
+// lagPerRequest is how many bytes of catching up cost about as much as one
+// request that the device could have taken off the CPU.
+const lagPerRequest = 128
+
 // offerToThief lets the device take a job that must wait in CPUQ, once.
+//
+// A device that lags is brought up to date for this only when the chances it has
+// missed add up to the cost, so that a brief queue does not start a bulk copy.
 func (d *Dispatcher[J]) offerToThief(j *Job[J]) {
-	if d.opts.Mode == Adaptive && d.parallel && !j.robbed && d.up.Load() {
+	if d.opts.Mode != Adaptive || !d.parallel || j.robbed || !d.up.Load() {
+		return
+	}
+	if lag := d.region.Lag(); lag == 0 {
 		d.makeOffer(j, true)
+	} else if d.missed.Add(int64(j.left))*lagPerRequest >= lag {
+		d.missed.Store(0)
+		d.region.Wake()
 	}
 }
 

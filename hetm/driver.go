@@ -9,10 +9,10 @@ import (
 	"time"
 )
 
-// streamFor is how long after its last batch the device still receives logs as
-// they fill. After that they overflow into the stale set, which costs the CPU
-// next to nothing, and the device catches up when it is next wanted.
-const streamFor = time.Second
+// streamFor is how many times after its last batch the device still receives
+// logs as they fill. After that they overflow into the stale set, which costs
+// the CPU next to nothing, and the device catches up when it is next wanted.
+const streamFor = 4
 
 // driver is the goroutine that talks to the device: the paper's GPU-controller.
 //
@@ -49,7 +49,7 @@ type driver struct {
 	inbox      Chunk
 	copying    *copyBack
 	background sync.WaitGroup
-	lastLaunch time.Time
+	streamed   int // shipments since the last batch
 	stats      Stats
 }
 
@@ -81,7 +81,7 @@ func (d *driver) run() {
 	for {
 		err := d.serve()
 		if err == nil {
-			d.closeErr = d.device.Close()
+			d.closeErr = d.closeDevice()
 			return
 		}
 		if !errors.Is(err, errHung) {
@@ -121,10 +121,10 @@ func (d *driver) betweenRounds() error {
 	default:
 	}
 	logs := &d.region.logs
-	if !d.region.Behind() && int(logs.inUse.Load()) < max(2, logs.limit/2) {
+	if !d.region.behind() && int(logs.inUse.Load()) < max(2, logs.limit/2) {
 		return nil
 	}
-	if time.Since(d.lastLaunch) > streamFor {
+	if d.streamed++; d.streamed >= streamFor {
 		d.streaming.Store(false)
 	}
 	defer d.publish()
@@ -153,7 +153,7 @@ func (d *driver) noteLaunch(h hand) {
 	d.stats.Batches++
 	d.stats.Calls += uint64(len(h.Calls))
 	d.stats.ExecuteTime += h.took
-	d.lastLaunch = h.ended
+	d.streamed = 0
 	if !d.streaming.Load() {
 		d.streaming.Store(true)
 	}

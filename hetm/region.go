@@ -92,9 +92,11 @@ func (r *Region) Wake() {
 	}
 }
 
-// Behind reports whether the CPU has written more than its logs hold since the
-// device last caught up, so that a batch would wait for a bulk copy.
-func (r *Region) Behind() bool { return r.logs.stale.count.Load() > 0 }
+// Lag is how many bytes a batch would have to wait for in a bulk copy. It is 0
+// unless the CPU has written more than its logs hold since the device last caught up.
+func (r *Region) Lag() int64 { return r.logs.stale.count.Load() * blockSize }
+
+func (r *Region) behind() bool { return r.Lag() > 0 }
 
 // Check brings the device up to date and compares the replicas byte by byte,
 // holding the CPU still meanwhile. Without a device it returns nil.

@@ -108,7 +108,7 @@ func (d *driver) validate() error {
 		}
 	}
 	d.pause()
-	if speculative && !r.terms.cpuWins.Load() && !d.region.Behind() {
+	if speculative && !r.terms.cpuWins.Load() && !d.region.behind() {
 		return d.arbitrate()
 	}
 	return d.reconcile(nil)

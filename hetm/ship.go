@@ -11,11 +11,11 @@ const staleStep = 256 << 10
 // transaction that it leaves out.
 func (d *driver) reconcile(t *terms) error {
 	r := d.region
-	if t == nil && r.clock.Load() == d.shipped && !r.Behind() {
+	if t == nil && r.clock.Load() == d.shipped && !r.behind() {
 		return nil
 	}
 	// The CPU runs on between steps, unless it dirties blocks faster than they ship.
-	patience := 2 + 2*int(r.logs.stale.count.Load())*blockSize/staleStep
+	patience := 2 + 2*int(r.Lag())/staleStep
 	wasPaused := d.paused()
 	for step, complete := 0, false; !complete; step++ {
 		if step == patience {
@@ -60,7 +60,7 @@ func (d *driver) arbitrate() error {
 // blocks. It reports whether that is everything; only then does it set the terms.
 func (d *driver) cut(t *terms) (complete bool) {
 	r := d.region
-	if r.Behind() && !d.paused() {
+	if r.behind() && !d.paused() {
 		d.pause()
 		defer d.resume()
 	}
@@ -74,7 +74,7 @@ func (d *driver) cut(t *terms) (complete bool) {
 	if d.paused() {
 		r.logs.stale.collect(&d.blocks, r.replica, d.shipped+1, staleStep)
 	}
-	complete = !r.Behind()
+	complete = !r.behind()
 	if complete && t != nil {
 		r.terms.Store(t)
 	}
@@ -118,5 +118,5 @@ func (d *driver) ship(decide func(conflicts Partitions) (discard, keep Partition
 
 // backlog reports whether enough is waiting to be worth shipping before a pause.
 func (d *driver) backlog() bool {
-	return d.region.logs.inUse.Load() > 1 || d.region.Behind()
+	return d.region.logs.inUse.Load() > 1 || d.region.behind()
 }

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/hetmcached/hetmcached/internal/testenv"
 )
 
 // Patience is how long a test waits for something that should come at once.
@@ -38,6 +40,7 @@ func Launch(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
 	p := &Process{t: t, cmd: cmd, done: make(chan struct{})}
 	cmd.Stdout, cmd.Stderr = &p.output, &p.output
+	testenv.NoOrphan(cmd)
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}

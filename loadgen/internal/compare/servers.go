@@ -64,7 +64,11 @@ func (b *bench) findPrograms(ctx context.Context, buildDir string) (err error) {
 		return nil
 	}
 	if b.HetmcachedPath == "" {
-		if b.HetmcachedPath, err = launch.FindHetmcached(ctx, buildDir); err != nil {
+		var tags []string
+		if b.Device == "opencl" {
+			tags = append(tags, "opencl")
+		}
+		if b.HetmcachedPath, err = launch.FindHetmcached(ctx, buildDir, tags...); err != nil {
 			return err
 		}
 	}

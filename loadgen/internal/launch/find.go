@@ -13,8 +13,9 @@ import (
 const module = "github.com/hetmcached/hetmcached"
 
 // FindHetmcached looks next to this program, then on PATH, and at last builds
-// the server into buildDir if the working directory is inside its checkout.
-func FindHetmcached(ctx context.Context, buildDir string) (string, error) {
+// the server into buildDir, with any build tags, if the working directory is
+// inside its checkout.
+func FindHetmcached(ctx context.Context, buildDir string, tags ...string) (string, error) {
 	candidates := []string{"hetmcached"}
 	if self, err := os.Executable(); err == nil {
 		candidates = []string{filepath.Join(filepath.Dir(self), "hetmcached"), "hetmcached"}
@@ -28,7 +29,7 @@ func FindHetmcached(ctx context.Context, buildDir string) (string, error) {
 		return "", errors.New("hetmcached is not next to loadgen or on PATH: give --hetmcached PATH, or run inside its checkout")
 	}
 	path := filepath.Join(buildDir, "hetmcached")
-	if output, err := exec.CommandContext(ctx, "go", "build", "-o", path, module+"/cmd/hetmcached").CombinedOutput(); err != nil {
+	if output, err := exec.CommandContext(ctx, "go", "build", "-tags", strings.Join(tags, ","), "-o", path, module+"/cmd/hetmcached").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("cannot build hetmcached: %w\n%s", err, output)
 	}
 	return path, nil

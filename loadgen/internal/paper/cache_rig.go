@@ -111,21 +111,16 @@ func (r *cacheRig) drawTraces() {
 	r.traces = map[dispatch.Side][]request{dispatch.Anywhere: all, dispatch.CPU: homed[0], dispatch.Device: homed[1]}
 }
 
-// fill sets every key, over and over until the arenas have wrapped. All pages
-// are then touched, and a set costs what it does in a cache that has long been up.
+// fill sets every key. Later sets keep their sizes, and so touch no new page.
 func (r *cacheRig) fill() error {
 	sets := make([]request, 0, r.batch)
-	for pass, passes := 0, 1; pass < passes; pass++ {
-		for key := 0; key < r.spec.Keys; {
-			for sets = sets[:0]; key < r.spec.Keys && len(sets) < r.batch; key++ {
-				sets = append(sets, request(key)|isSet)
-			}
-			if err := r.submitters[0].submit(sets); err != nil {
-				return err
-			}
+	for key := 0; key < r.spec.Keys; {
+		for sets = sets[:0]; key < r.spec.Keys && len(sets) < r.batch; key++ {
+			sets = append(sets, request(key)|isSet)
 		}
-		stats := r.cache.Stats()
-		passes = int(stats.ArenaBytes/stats.Bytes) + 1
+		if err := r.submitters[0].submit(sets); err != nil {
+			return err
+		}
 	}
 	return nil
 }

@@ -11,9 +11,8 @@ import (
 const (
 	regionMiB = 600 // as in the paper
 	cpuBatch  = 256
-	// tickEvery is well within the second for which a region keeps shipping logs
-	// to a device that has no work.
-	tickEvery = 250 * time.Millisecond
+	// tickEvery keeps a region shipping logs to a device that has no work.
+	tickEvery = 2 * time.Millisecond
 )
 
 // regionRig runs synthetic transactions on a region. The CPU draws from the
@@ -195,7 +194,7 @@ func (r *regionRig) runCPU(l regionLoad, deadline time.Time) (commits, overflows
 			r.increments += batch[i].increments()
 		}
 		commits += cpuBatch
-		if r.region.Behind() {
+		if r.region.Lag() > 0 {
 			overflows++
 		}
 		switch now = time.Now(); {
