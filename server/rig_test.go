@@ -269,6 +269,8 @@ func (s *scripted) Read(p []byte) (int, error) {
 	return n, nil
 }
 
+func (s *scripted) Poll(p []byte) (int, error) { return s.Read(p) }
+
 func (s *scripted) Write(bufs [][]byte) (n int, wait bool, err error) {
 	for _, b := range bufs {
 		s.output.Write(b)
