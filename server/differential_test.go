@@ -319,7 +319,7 @@ func TestDifferenceFromMemcachedIsNoticed(t *testing.T) {
 
 func TestSameCountersAsMemcached(t *testing.T) {
 	ours, theirs := newSubject(t, newRig(t, cache.Options{}, Options{}).addr), newSubject(t, startMemcached(t))
-	for seed := uint64(0); seed < 300; seed += 3 { // the classic commands
+	for seed := range uint64(600) {
 		ours.pipeline(seed)
 		theirs.pipeline(seed)
 	}

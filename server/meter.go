@@ -31,8 +31,7 @@ type meter struct {
 // count records a finally committed operation, as memcached would.
 func (t *tally) count(op *cache.Op, r *request) {
 	status := op.Result.Status
-	hit := status == cache.OK && op.Result.Marks&cache.Created == 0
-	missed := status == cache.NotFound || op.Result.Marks&cache.Created != 0
+	hit, missed := status == cache.OK, status == cache.NotFound
 	switch op.Kind {
 	case cache.Get:
 		if !r.more {
@@ -41,7 +40,7 @@ func (t *tally) count(op *cache.Op, r *request) {
 		if op.Result.Marks&cache.Expired != 0 {
 			t.GetExpired++
 		}
-		if op.Modifiers&cache.UpdateTTL != 0 {
+		if op.Modifiers&cache.UpdateTTL != 0 && (hit || r.form != formMeta) {
 			t.Touches++
 			score(hit, missed, &t.TouchHits, &t.TouchMisses)
 		} else {
@@ -51,13 +50,14 @@ func (t *tally) count(op *cache.Op, r *request) {
 		return
 	case cache.Delete:
 		t.requests[ClassDelete]++
-		score(hit, missed, &t.DeleteHits, &t.DeleteMisses)
+		missed = missed || status == cache.Exists && r.form == formMeta
+		score(hit && op.Modifiers&cache.Invalidate == 0, missed, &t.DeleteHits, &t.DeleteMisses)
 	case cache.Incr:
 		t.requests[ClassArithmetic]++
-		score(hit, missed, &t.IncrHits, &t.IncrMisses)
+		score(hit && op.Result.Marks&cache.Created == 0, missed, &t.IncrHits, &t.IncrMisses)
 	case cache.Decr:
 		t.requests[ClassArithmetic]++
-		score(hit, missed, &t.DecrHits, &t.DecrMisses)
+		score(hit && op.Result.Marks&cache.Created == 0, missed, &t.DecrHits, &t.DecrMisses)
 	default:
 		t.requests[ClassStore]++
 		t.Sets++
