@@ -168,6 +168,11 @@ func (c *conn) parseStats(a *arguments) {
 		c.say("RESET")
 	case (group == "cachedump" || group == "hotkeys" || group == "detail") && c.srv.opts.DisableDump:
 		c.say("CLIENT_ERROR stats " + group + " not allowed")
+	case group == "sizes_disable": // these two replies have no END
+		c.say("STAT sizes_status disabled")
+	case group == "sizes_enable":
+		c.say("STAT sizes_status error")
+		c.say("STAT sizes_error not_supported")
 	case group == "cachedump":
 		c.cachedump(a)
 	case group == "detail" && string(a.at[1]) == "off":

@@ -34,7 +34,7 @@ type metaFlags struct {
 
 // parse reads the flags into f and op, and returns the reply if they are wrong.
 // Like memcached, it accepts a known flag on any command.
-func (f *metaFlags) parse(op *cache.Op, flags []byte) (problem string) {
+func (f *metaFlags) parse(command byte, op *cache.Op, flags []byte) (problem string) {
 	for token, rest := cutWord(flags); len(token) > 0; token, rest = cutWord(rest) {
 		letter, arg := token[0], token[1:]
 		ok, problem := true, errToken
@@ -47,7 +47,9 @@ func (f *metaFlags) parse(op *cache.Op, flags []byte) (problem string) {
 			problem = errKeyCode
 		case 'T':
 			op.TTL, ok = parseTTL(arg)
-			op.VivifyTTL = op.TTL // a new item gets the later of N and T
+			if command != 's' { // mg and ma give a new item the later of N and T
+				op.VivifyTTL = op.TTL
+			}
 		case 'N':
 			op.VivifyTTL, ok = parseTTL(arg)
 		case 'R':
@@ -112,7 +114,7 @@ func (c *conn) addMeta(command byte, key, flags []byte) (_ *cache.Op, problem st
 	op := c.add(cache.Get, key, request{form: formMeta, flags: flags})
 	last := len(c.w.requests) - 1
 	var f metaFlags
-	problem = f.parse(op, flags)
+	problem = f.parse(command, op, flags)
 	if problem == "" {
 		problem = f.apply(command, op)
 	} else if problem != errOpaque && (command == 'd' || command == 'a') {

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bytes"
+	"math"
 
 	"github.com/hetmcached/hetmcached/cache"
 )
@@ -102,7 +103,7 @@ func (c *conn) parseStore(kind cache.Kind, compare bool, line, rest []byte) int 
 		return 0
 	}
 	key, noreply := a.at[0], a.noreply()
-	flags, flagsOK := parseFlags(a.at[1])
+	flags, flagsOK := parseUint(a.at[1])
 	ttl, ttlOK := parseTTL(a.at[2])
 	size, sizeOK := parseBodySize(a.at[3])
 	cas, casOK := uint64(0), true
@@ -111,6 +112,10 @@ func (c *conn) parseStore(kind cache.Kind, compare bool, line, rest []byte) int 
 	}
 	switch {
 	case len(key) > cache.MaxKeyLen || !flagsOK || !ttlOK || !sizeOK || !casOK:
+		c.sayUnless(noreply, errFormat)
+		return 0
+	case flags > math.MaxUint32:
+		c.skip = size // memcached wraps such flags, so it never takes the data for a command
 		c.sayUnless(noreply, errFormat)
 		return 0
 	case size-2 > c.srv.maxValue:
@@ -127,7 +132,7 @@ func (c *conn) parseStore(kind cache.Kind, compare bool, line, rest []byte) int 
 		return size
 	}
 	op := c.add(kind, key, request{form: formClassic, quiet: noreply})
-	op.Value, op.Flags, op.TTL = value, flags, ttl
+	op.Value, op.Flags, op.TTL = value, uint32(flags), ttl
 	if compare {
 		op.Modifiers, op.CAS = cache.CompareCAS, cas
 	}
