@@ -144,10 +144,9 @@ func (c *conn) exec() {
 	w.batch.Reset()
 	w.requests = w.requests[:0]
 	c.closeMulti()
-	if len(w.out.pieces) > 0 {
+	if w.out.urgent() {
 		c.flushThroughSpool()
 	}
-	c.flushIfUrgent()
 }
 
 func (c *conn) parseQueue() {
@@ -217,7 +216,7 @@ func (c *conn) commit(ops []cache.Op) {
 	}
 }
 
-// flushThroughSpool is flush for values on the heap, which a slow client must
+// flushThroughSpool is flush for a long reply on the heap, which a slow client must
 // not be able to pin: the spool is bounded by the budget.
 func (c *conn) flushThroughSpool() {
 	defer c.spool.Reset()
@@ -229,7 +228,9 @@ func (c *conn) flushThroughSpool() {
 			break
 		}
 	}
-	out.reset()
+	if out.reset(); cap(out.buf) > 2*outputSize {
+		out.buf = nil
+	}
 	c.w.tally.bytesWritten += uint64(size)
 	c.publish()
 	c.sendStored(c.spool)

@@ -46,6 +46,26 @@ func (l *Lease) TryAcquire(size int) []byte {
 	return l.mem
 }
 
+// tryExtend is TryAcquire for an active lease, whose bytes stay where they are.
+func (l *Lease) tryExtend(size int) []byte {
+	b := l.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	end := l.page + pagesFor(size)
+	if l.mem == nil || b.waiters > 0 || end > len(b.owners) {
+		return nil
+	}
+	for _, owner := range b.owners[l.page+1 : end] {
+		if owner != nil {
+			return nil
+		}
+	}
+	b.lent -= len(l.mem)
+	l.mem = b.mem[l.page*pageSize : end*pageSize : end*pageSize]
+	b.lent += len(l.mem)
+	return l.mem
+}
+
 // Acquire returns at least size bytes, waiting its turn if it must. The wait is
 // short: holders are either working or can be spilled.
 func (l *Lease) Acquire(size int) []byte {

@@ -54,12 +54,17 @@ func (s *Spool) Append(p []byte) error {
 	return nil
 }
 
-// grow moves the content to where size bytes fit, and returns the file if it took one.
+// grow makes room for size bytes, in place if it can, and returns the file if it took one.
 func (s *Spool) grow() (*File, error) {
 	old, next := &s.leases[s.current], &s.leases[1-s.current]
+	roomy := s.size + s.size/2
+	if mem := old.tryExtend(roomy); mem != nil {
+		s.data = mem[:len(s.data)]
+		return nil, nil
+	}
 	s.current = 1 - s.current
 	defer old.Release()
-	if mem := next.TryAcquire(s.size + s.size/2); mem != nil {
+	if mem := next.TryAcquire(roomy); mem != nil {
 		s.data = append(mem[:0], s.data...)
 		return nil, nil
 	}
