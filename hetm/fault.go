@@ -118,12 +118,22 @@ func (d *driver) requestCheck() error {
 	return errDown
 }
 
+// closeDevice counts the device as down if it takes too long, which ends the
+// wait in close. It does without the watchdog: freeing a large replica may be
+// slow, and is no fault to report.
+func (d *driver) closeDevice() error {
+	late := time.AfterFunc(d.region.opts.DeviceTimeout, func() { d.setUp(false) })
+	defer late.Stop()
+	return guard(d.device.Close)
+}
+
 func (d *driver) close() error {
 	close(d.closing)
 	d.signal()
 	for {
 		select {
 		case <-d.exited:
+			d.setUp(false)
 			return d.closeErr
 		case <-time.After(pollDown):
 			if !d.up() {

@@ -78,3 +78,42 @@ func TestCloseDoesNotWaitForAHungDevice(t *testing.T) {
 		t.Errorf("%v; %+v", err, r.Stats())
 	}
 }
+
+// badCloser is a device that works until it is closed.
+type badCloser struct {
+	hetm.Device
+	misbehave func()
+}
+
+func (d badCloser) Close() error {
+	err := d.Device.Close()
+	d.misbehave()
+	return err
+}
+
+func TestARegionClosesWhateverItsDeviceDoes(t *testing.T) {
+	release := make(chan struct{})
+	defer close(release)
+	for name, misbehave := range map[string]func(){
+		"returns": func() {},
+		"hangs":   func() { <-release },
+		"panics":  func() { panic("broken") },
+	} {
+		region, err := hetm.NewRegion(rigSize, hetm.Options{DeviceTimeout: 20 * time.Millisecond})
+		if err != nil {
+			t.Fatal(err)
+		}
+		emulator, _ := devices.NewEmulator(devices.EmulatorOptions{})
+		if _, err := dispatch.New[*script](region, dispatch.Options{Device: badCloser{emulator, misbehave}}); err != nil {
+			t.Fatal(err)
+		}
+		var closed, refused atomic.Bool
+		go func() {
+			_ = region.Close() // a panic is reported only if it comes before the timeout
+			closed.Store(true)
+			refused.Store(region.Check() != nil)
+		}()
+		await(t, "Close return when the device's "+name, closed.Load)
+		await(t, "Check refuse a closed region", refused.Load)
+	}
+}

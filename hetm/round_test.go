@@ -79,11 +79,11 @@ func TestLogsStayBoundedWhileTheDeviceIdles(t *testing.T) {
 	for i := range int64(50_000) {
 		r.onCPU(step{op: add, a: i % 64 * 64, n: 1})
 	}
-	if !r.Behind() || r.Stats().BytesToDevice != 0 {
-		t.Errorf("behind: %v; %+v", r.Behind(), r.Stats())
+	if r.Lag() == 0 || r.Stats().BytesToDevice != 0 {
+		t.Errorf("behind: %v; %+v", r.Lag() > 0, r.Stats())
 	}
 	r.onDevice(step{op: load})
-	if n := r.Stats().BytesToDevice; r.Behind() || n > 16<<10 {
+	if n := r.Stats().BytesToDevice; r.Lag() > 0 || n > 16<<10 {
 		t.Errorf("catching up took %d bytes", n)
 	}
 	r.check(t)
@@ -273,5 +273,48 @@ func TestCheckFindsDivergedReplicas(t *testing.T) {
 	r.onDevice(step{op: load})
 	if err := r.Check(); err == nil || !strings.Contains(err.Error(), "address 4096") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestAPanicLeavesEarlierTransactionsWhole(t *testing.T) {
+	r := quietRig(t, hetm.Options{Policy: hetm.FavorDevice})
+	r.atLaunch(func(n int) {
+		if n > 1 {
+			return
+		}
+		defer func() { _ = recover() }()
+		r.worker.Run(make([]bool, 2), func(tx hetm.Tx, i int) error {
+			if i == 1 {
+				panic("bug")
+			}
+			tx.Store(0, 100)
+			tx.Store(partition, 100)
+			return nil
+		})
+	})
+	r.onDevice(step{op: add, n: 1})
+	if a, b := r.onCPU(step{}), r.onCPU(step{a: partition}); a != 101 || b != 100 {
+		t.Errorf("the words hold %d and %d, want 101 and 100", a, b)
+	}
+	r.check(t)
+}
+
+func TestAttachRefusesARegionThatHasBeenWritten(t *testing.T) {
+	for name, write := range map[string]func(*hetm.Worker){
+		"Do":          func(w *hetm.Worker) { _ = w.Do(func(tx hetm.Tx) error { tx.Store(0, 1); return nil }) },
+		"Irrevocably": func(w *hetm.Worker) { w.Irrevocably(func(tx hetm.Tx) { tx.Store(0, 1) }) },
+	} {
+		region, err := hetm.NewRegion(rigSize, hetm.Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		write(region.NewWorker())
+		device, _ := devices.NewEmulator(devices.EmulatorOptions{})
+		if _, err := dispatch.New[*script](region, dispatch.Options{Device: device}); err == nil {
+			t.Errorf("%s: attached a device that lacks the write", name)
+		}
+		if err := region.Close(); err != nil {
+			t.Error(err)
+		}
 	}
 }

@@ -8,7 +8,7 @@ type terms struct {
 	fenced      bool // updates wait for the round to end, so the device cannot lose
 	speculative bool // results wait for the round to end, since the CPU may lose
 
-	cpuWins atomic.Bool   // a starving worker or an irrevocable transaction ran
+	cpuWins atomic.Bool   // a worker is starving or has panicked, or an irrevocable transaction ran
 	decided chan struct{} // closed when the round ends
 	lost    Partitions    // where the CPU lost; set before decided closes, in a pause
 }

@@ -104,6 +104,10 @@ func (w *Worker) attempt(done []bool, fn func(Tx, int) error) (why cause) {
 			why = c
 			return
 		}
+		if t := w.holding.terms; t != nil {
+			// Nobody is left to run the held transactions again, so they must stand.
+			t.cpuWins.Store(true)
+		}
 		w.holding.reset(nil)
 		if p != nil {
 			panic(p)
@@ -169,8 +173,11 @@ func (w *Worker) Irrevocably(fn func(Tx)) {
 		if t := w.region.terms.Load(); t != nil {
 			t.cpuWins.Store(true)
 		}
-		if len(g.writes) > 0 && w.region.logs.on() {
-			w.log.append(&w.region.logs, w.region.clock.Add(1), g.writes)
+		if len(g.writes) == 0 {
+			return
+		}
+		if stamp := w.region.clock.Add(1); w.region.logs.on() {
+			w.log.append(&w.region.logs, stamp, g.writes)
 		}
 	}()
 	g.begin()
