@@ -65,7 +65,7 @@ func (c *cleaner) plan(t *txn, n need) (r ring, evict bool, err error) {
 	switch {
 	case t.host.sweeper.due(n.partition, t.now):
 		return home, false, errNeedsSweep
-	case t.host.noEvict || home.empty():
+	case t.host.noEvict || home.empty() && home.items+n.slots <= t.maxItems:
 		return home, false, errNoRoom
 	}
 	return home, true, nil
@@ -83,6 +83,10 @@ func (c *cleaner) step(t *txn, n need) error {
 	r, evict, err := c.plan(t, n)
 	if err != nil {
 		return err
+	}
+	if evict && r.empty() {
+		t.evictSpilled(&r)
+		return nil
 	}
 	goal := n.bytes + min(t.arenaSize/128, stepFree)
 	if r.partition != n.partition {
@@ -139,6 +143,24 @@ func (c *cleaner) step(t *txn, n need) error {
 		t.tx.Reduce(t.header(r.partition)+headerReclaimed, hetm.Add, int64(reclaimed))
 	}
 	return nil
+}
+
+// evictSpilled frees slots of a full index whose items are all in other arenas.
+// It takes the least recently used item of each of some sets.
+func (t *txn) evictSpilled(r *ring) {
+	start, evicted := t.firstSet(t.hash).index+r.items, 0
+	for i := 0; i < t.sets && evicted < stepItems; i++ {
+		s := set{r.partition, (start + i) % t.sets}
+		line := t.readSet(s, 0)
+		var victim vacancy
+		for way := range ways {
+			t.preferIdler(&victim, t.slot(s, way), wayOf(line, way))
+		}
+		if victim.evicts() {
+			t.evict(victim, r.partition)
+			evicted++
+		}
+	}
 }
 
 // price is what a lap costs an item: half of a use at the mean size, and more

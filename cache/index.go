@@ -163,28 +163,37 @@ func (t *txn) findVacancy() (vacancy, error) {
 	}
 	var v vacancy
 	for i := range 2 * ways {
-		s := t.slot(sets[i/ways], i%ways)
-		if i == 0 || t.host.recency.idle(s.number, t.now) > t.host.recency.idle(v.slot.number, t.now) {
-			v = vacancy{slot: s, resident: wayOf(lines[i/ways], i%ways)}
-		}
+		t.preferIdler(&v, t.slot(sets[i/ways], i%ways), wayOf(lines[i/ways], i%ways))
 	}
 	return v, nil
+}
+
+// preferIdler makes v evict the resident of s, if that has been idle for longer than its own.
+func (t *txn) preferIdler(v *vacancy, s slot, resident uint64) {
+	r := t.host.recency
+	if resident != 0 && (v.resident == 0 || r.idle(s.number, t.now) > r.idle(v.slot.number, t.now)) {
+		*v = vacancy{slot: s, resident: resident}
+	}
 }
 
 func (v *vacancy) evicts() bool { return v.resident != 0 && v.moveTo.addr == 0 }
 
 // vacate moves or evicts the resident. It overwrites t.found.
 func (t *txn) vacate(v vacancy) {
-	switch partition := t.partitionOf(t.hash); {
+	switch {
 	case v.evicts():
-		t.readEntry(v.resident, false)
-		t.found.slot = v.slot
-		t.unlink(partition)
-		t.tx.Reduce(t.header(partition)+headerEvictions, hetm.Add, 1)
+		t.evict(v, t.partitionOf(t.hash))
 	case v.resident != 0:
 		t.tx.Store(v.moveTo.addr, v.resident)
 		t.trace.movedTo, t.trace.moved = v.moveTo.number, true
 	}
+}
+
+func (t *txn) evict(v vacancy, partition int) {
+	t.readEntry(v.resident, false)
+	t.found.slot = v.slot
+	t.unlink(partition)
+	t.tx.Reduce(t.header(partition)+headerEvictions, hetm.Add, 1)
 }
 
 func freeWay(line *[setSize]byte) (way, load int) {
