@@ -4,6 +4,8 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
+	"math"
 	"net"
 	"os"
 	"sync/atomic"
@@ -19,6 +21,8 @@ const (
 	handshakeTimeout = 10 * time.Second
 	// drainPatience is how long Shutdown waits for a client that neither sends nor reads.
 	drainPatience = 3 * time.Second
+	// deliveryPoll is how often it asks whether the last replies have arrived.
+	deliveryPoll = 10 * time.Millisecond
 )
 
 // What a connection is waiting for, as "stats conns" shows it.
@@ -170,6 +174,7 @@ func (c *conn) finish(panicked any) {
 	if c.spool != nil {
 		c.spool.Reset()
 	}
+	c.awaitDelivery()
 	// A client that sees the close must find its place under MaxConns free.
 	s.mu.Lock()
 	delete(s.conns, c)
@@ -179,6 +184,30 @@ func (c *conn) finish(panicked any) {
 	}
 	_ = c.socket.Close()
 	s.running.Done()
+}
+
+// awaitDelivery delays a shutdown's close until the client's host has every
+// reply. Input that meets a closed socket resets it, and the kernel then drops
+// replies to requests that have taken effect. Input is discarded meanwhile, as
+// the client may not read until it has finished writing.
+func (c *conn) awaitDelivery() {
+	if c.broken || c.srv.phase.Load() != draining {
+		return
+	}
+	least, progressed := math.MaxInt, time.Now()
+	for c.srv.phase.Load() == draining {
+		left := sock.Undelivered(c.socket)
+		if left < least {
+			least, progressed = left, time.Now()
+		}
+		if left == 0 || time.Since(progressed) > drainPatience {
+			return
+		}
+		_ = c.socket.SetReadDeadline(time.Now().Add(deliveryPoll))
+		if _, err := io.Copy(io.Discard, c.socket); !errors.Is(err, os.ErrDeadlineExceeded) {
+			return // no more input can come
+		}
+	}
 }
 
 // fail ends a connection whose buffered bytes are lost.
