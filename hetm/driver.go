@@ -50,6 +50,8 @@ type driver struct {
 	copying    *copyBack
 	background sync.WaitGroup
 	streamed   int // shipments since the last batch
+	reopened   time.Time
+	retryIn    time.Duration
 	stats      Stats
 }
 

@@ -54,16 +54,27 @@ func (d *driver) abandon(cause error) {
 	d.setUp(false)
 }
 
+// How long reopen waits before each try.
+const (
+	shortestRetry = 50 * time.Millisecond
+	longestRetry  = 2 * time.Second
+)
+
 // reopen waits for the device to work again and marks its whole replica stale.
 // It reports false if the region closes first.
 func (d *driver) reopen() bool {
 	d.background.Wait()
-	for delay := 50 * time.Millisecond; ; delay = min(2*delay, 2*time.Second) {
+	// A device that keeps failing soon after it returns must not cost a full copy each time.
+	if time.Since(d.reopened) > 2*longestRetry {
+		d.retryIn = 0
+	}
+	for {
+		d.retryIn = min(max(2*d.retryIn, shortestRetry), longestRetry)
 		_ = guard(d.device.Close) // it has failed already, and has been reported
 		select {
 		case <-d.closing:
 			return false
-		case <-time.After(delay):
+		case <-time.After(d.retryIn):
 		}
 		if guard(func() error { return d.device.Open(d.config) }) != nil {
 			continue
@@ -77,6 +88,7 @@ func (d *driver) reopen() bool {
 		if err := d.reconcile(nil); err == nil {
 			d.publish()
 			d.feeder.Health(nil)
+			d.reopened = time.Now()
 			return true
 		} else if !errors.Is(err, errHung) {
 			d.abandon(err)

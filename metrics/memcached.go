@@ -7,13 +7,14 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/internal/version"
 	"github.com/hetmcached/hetmcached/server"
 )
 
 func (out sink) identity(started time.Time) {
 	out.gauge("memcached_up", "Always 1: the server answers its own scrapes.").add(1)
 	out.gauge("memcached_version", "Always 1, labelled with the memcached release that the version command names.", "version").
-		add(1, server.ProtocolVersion)
+		add(1, version.Memcached)
 	out.counter("memcached_uptime_seconds", "Seconds since the server started.").add(time.Since(started).Seconds())
 	out.gauge("memcached_time_seconds", "Unix time by the server's clock.").add(float64(time.Now().Unix()))
 }

@@ -6,6 +6,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/internal/version"
 )
 
 // maxVerbosity is the highest level that the verbosity command can set.
@@ -17,7 +18,7 @@ func (c *conn) administer(name, line []byte) {
 	a.split(line)
 	switch string(name) {
 	case "version":
-		c.say("VERSION " + ProtocolVersion)
+		c.say("VERSION " + version.Memcached)
 	case "quit":
 		c.closing = true
 	case "flush_all":

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/internal/version"
 )
 
 const (
@@ -187,7 +188,7 @@ func (c *conn) administerBinary(r request, extras, key, value []byte) {
 	case actNoop:
 		c.answer(&r, statusOK, "")
 	case actVersion:
-		c.answer(&r, statusOK, ProtocolVersion)
+		c.answer(&r, statusOK, version.Memcached)
 	case actQuit:
 		c.answer(&r, statusOK, "")
 		c.closing = true

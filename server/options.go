@@ -11,10 +11,6 @@ import (
 	"go.uber.org/zap"
 )
 
-// ProtocolVersion is the memcached release that the version command names.
-// Clients parse it and gate features on it, so it is not this program's version.
-const ProtocolVersion = "1.6.18"
-
 // Protocol restricts what clients may speak. The values are those of -B.
 type Protocol string
 

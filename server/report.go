@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/internal/version"
 )
 
 const (
@@ -173,7 +174,7 @@ func (s *Server) reportGeneral(emit emitter) {
 	// memcached's uptime starts above zero too: tools divide by it.
 	emit.number("uptime", uint64(s.now()/time.Second)+1)
 	emit.number("time", uint64(time.Now().Unix()))
-	emit("version", ProtocolVersion)
+	emit("version", version.Memcached)
 	emit("hetmcached_version", s.opts.Version)
 	emit.number("pointer_size", strconv.IntSize)
 	emit("rusage_user", fmt.Sprintf("%d.%06d", usage.Utime.Sec, usage.Utime.Usec))

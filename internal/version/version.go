@@ -12,6 +12,10 @@ var stamp string
 // Symbol is the name by which the linker knows the stamp.
 const Symbol = "github.com/hetmcached/hetmcached/internal/version.stamp"
 
+// Memcached is the release that the version command names. Clients parse it and
+// gate features on it, so it is not this program's version.
+const Memcached = "1.6.18"
+
 // Development is the version of a build that has neither a stamp nor build information.
 const Development = "0.1.0-dev"
 
