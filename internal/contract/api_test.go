@@ -29,7 +29,9 @@ func features(pkg *types.Package) (lines []string) {
 		return p.Name()
 	}
 	parameterName := regexp.MustCompile(`([(,] ?)\w+ ([^,) ])`)
-	text := func(t types.Type) string { return parameterName.ReplaceAllString(types.TypeString(t, qualifier), "$1$2") }
+	text := func(t types.Type) string {
+		return parameterName.ReplaceAllString(types.TypeString(t, qualifier), "$1$2")
+	}
 	add := func(words ...string) { lines = append(lines, pkg.Name()+": "+strings.Join(words, " ")) }
 	for _, name := range pkg.Scope().Names() {
 		if !token.IsExported(name) {

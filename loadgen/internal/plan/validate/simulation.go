@@ -96,17 +96,18 @@ func capacity(trials int) (exact, scaled spread, plot chart.Line) {
 	}
 	for i, writeProb := range []float64{1, 0.5, 0.1, 0.01} {
 		simulated := sim.SurvivalCurve(l1, most, writeProb, trials, uint64(i))
-		predicted, approximated := l1.SurvivalCurve(most, writeProb), l1.ScaledSurvivalCurve(most, writeProb)
+		approximated := l1.ScaledSurvivalCurve(most, writeProb)
 		seen := chart.Series{Name: fmt.Sprintf("%g%% writes, simulated", 100*writeProb)}
 		expected := chart.Series{Name: "predicted", Dashed: true}
 		for n := 50; n <= most; n += stride {
-			exact.addPoints(predicted[n], simulated[n])
+			predicted := l1.Overflow(n, writeProb)
+			exact.addPoints(1-predicted, simulated[n])
 			scaled.addPoints(approximated[n], simulated[n])
 			// The curves take turns, or one's dots would hide the other's.
 			if n/stride%2 == 0 {
 				seen.Points = append(seen.Points, chart.Point{X: float64(n), Y: 100 * (1 - simulated[n])})
 			} else {
-				expected.Points = append(expected.Points, chart.Point{X: float64(n), Y: 100 * (1 - predicted[n])})
+				expected.Points = append(expected.Points, chart.Point{X: float64(n), Y: 100 * predicted})
 			}
 		}
 		plot.Series = append(plot.Series, seen, expected)
