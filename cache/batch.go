@@ -150,7 +150,11 @@ func (b *Batch) start(c *Cache) {
 	for i := range b.Ops {
 		op := &b.Ops[i]
 		hash := c.hash(op.Key)
-		b.states[i].hash = hash
+		if b.states[i].hash = hash; i == 0 {
+			// A lone request has no later one whose work could hide this wait.
+			c.layout.warm(c.region.View(), hash, 0)
+			c.warmRecency(hash)
+		}
 		r := &b.job.Requests[i]
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)

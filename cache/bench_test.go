@@ -60,3 +60,21 @@ func BenchmarkBatch(b *testing.B) {
 		}
 	}
 }
+
+// BenchmarkLargeValue times a lone operation on a value that is in no processor cache.
+func BenchmarkLargeValue(b *testing.B) {
+	for _, size := range []int{16 << 10, 500 << 10} {
+		for name, kind := range map[string]Kind{"get": Get, "set": Set} {
+			b.Run(fmt.Sprint(name, ",", size), func(b *testing.B) {
+				c, keys, buffer := open(b, Options{Memory: 512 << 20}), 200<<20/size, make([]byte, size)
+				fill(c, "k", 0, keys, size, 0)
+				batch := Batch{Grow: func(int) []byte { return buffer }}
+				for i := 0; b.Loop(); i++ {
+					batch.Reset()
+					batch.Add(kind, key("k", i*7919%keys)).Value = buffer
+					c.Do(&batch)
+				}
+			})
+		}
+	}
+}

@@ -29,24 +29,27 @@ func (s *socket) receive(p []byte) (n int, empty bool, errno unix.Errno) {
 	if s.hinted {
 		msg.Control, msg.Controllen = (*byte)(unsafe.Pointer(&hint)), uint64(unsafe.Sizeof(hint))
 	}
-	n, errno = s.call(unix.SYS_RECVMSG, &msg, 0)
+	n, errno = s.call(unix.SYS_RECVMSG, unsafe.Pointer(&msg), 0, 0)
 	return n, errno == 0 && hint.header.Type == unix.TCP_CM_INQ && hint.queued == 0, errno
 }
 
 func (s *socket) send(bufs [][]byte) (int, unix.Errno) {
+	if len(bufs) == 1 { // the usual reply, for which the kernel need not read a header and a vector
+		return s.call(unix.SYS_SENDTO, unsafe.Pointer(&bufs[0][0]), uintptr(len(bufs[0])), unix.MSG_NOSIGNAL)
+	}
 	var vector [maxVector]unix.Iovec
 	for i, b := range bufs {
 		vector[i] = unix.Iovec{Base: &b[0], Len: uint64(len(b))}
 	}
 	msg := unix.Msghdr{Iov: &vector[0], Iovlen: uint64(len(bufs))}
-	return s.call(unix.SYS_SENDMSG, &msg, unix.MSG_NOSIGNAL)
+	return s.call(unix.SYS_SENDMSG, unsafe.Pointer(&msg), unix.MSG_NOSIGNAL, 0)
 }
 
-func (s *socket) call(trap uintptr, msg *unix.Msghdr, flags uintptr) (int, unix.Errno) {
+func (s *socket) call(trap uintptr, p unsafe.Pointer, third, fourth uintptr) (int, unix.Errno) {
 	if s.calls++; s.calls <= quietCalls {
-		n, _, errno := unix.RawSyscall(trap, uintptr(s.fd), uintptr(unsafe.Pointer(msg)), flags)
+		n, _, errno := unix.RawSyscall6(trap, uintptr(s.fd), uintptr(p), third, fourth, 0, 0)
 		return int(n), errno
 	}
-	n, _, errno := unix.Syscall(trap, uintptr(s.fd), uintptr(unsafe.Pointer(msg)), flags)
+	n, _, errno := unix.Syscall6(trap, uintptr(s.fd), uintptr(p), third, fourth, 0, 0)
 	return int(n), errno
 }
