@@ -44,14 +44,19 @@ func (l *link) charge(n int) {
 	wait(d)
 }
 
-// wait polls through the last millisecond, which a sleep would overshoot.
+// wait polls through the last millisecond, which a sleep would overshoot. A
+// short wait keeps its core: getting it back could take far longer than the
+// wait itself, perhaps with the CPU side paused.
 func wait(d time.Duration) {
+	const short = 200 * time.Microsecond
 	if d <= 0 {
 		return
 	}
 	start := time.Now()
 	time.Sleep(d - time.Millisecond)
 	for time.Since(start) < d {
-		runtime.Gosched()
+		if d > short {
+			runtime.Gosched()
+		}
 	}
 }
