@@ -96,13 +96,9 @@ func (c *Cache) Restore(it Item) Status {
 	if it.Marks&AlreadyWon != 0 {
 		op.Modifiers |= restoreWon
 	}
-	b := c.batches.Get().(*Batch)
-	defer c.batches.Put(b)
-	defer b.Reset()
-	b.Ops = append(b.Ops, op)
-	status := c.Do(b)[0].Result.Status
-	if status == OK {
-		c.recency.restore(b.states[0].trace.slot, b.txn.now, it.Idle, it.Marks&Fetched != 0)
+	r, slot := c.one(op)
+	if r.Status == OK {
+		c.recency.restore(slot, c.clock.now().now, it.Idle, it.Marks&Fetched != 0)
 	}
-	return status
+	return r.Status
 }

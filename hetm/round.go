@@ -186,13 +186,12 @@ func (d *driver) admit() {
 			d.stats.DeviceCapacity++
 		}
 	}
+	d.feeder.Settle(h.Batch)
 	if speculative {
 		r.batches = append(r.batches, ranBatch{Batch: h.Batch, took: h.took})
-		d.feeder.Settle(h.Batch)
-		return
+	} else {
+		d.spare = append(d.spare, h.Batch)
 	}
-	d.feeder.Settle(h.Batch)
-	d.spare = append(d.spare, h.Batch)
 }
 
 // discard records that the device has rolled back some partitions.
