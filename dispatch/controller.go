@@ -39,7 +39,7 @@ func (c *controller[J]) Fill(b *hetm.Batch) {
 			if p.n = len(b.Calls) - p.first; p.n > 0 {
 				parts = append(parts, p)
 			} else {
-				p.job.ready <- struct{}{}
+				p.job.handBack()
 			}
 		}
 		clear(c.taken)
@@ -139,7 +139,7 @@ func (c *controller[J]) Settle(b *hetm.Batch) {
 	c.stats.MigrationReturns += back
 	c.mu.Unlock()
 	for _, p := range settled {
-		p.job.ready <- struct{}{}
+		p.job.handBack()
 	}
 	clear(settled)
 	c.taken = settled
@@ -191,7 +191,7 @@ func (c *controller[J]) Health(cause error) {
 	c.up.Store(!c.lost)
 	for _, q := range []*queue[J]{&c.gpuQ, &c.sharedQ} {
 		for q.head != nil {
-			q.take(func(*Job[J]) bool { return true }).ready <- struct{}{}
+			q.take(func(*Job[J]) bool { return true }).handBack()
 		}
 	}
 	c.deviceBusy = false

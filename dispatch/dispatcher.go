@@ -81,6 +81,41 @@ func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) 
 // or when a CPU function returns hetm.ErrStop; it reports the first case. It
 // blocks while the queue that the job needs is full.
 func (d *Dispatcher[J]) Run(j *Job[J]) (finished bool) {
+	d.begin(j)
+	return d.Resume(j)
+}
+
+// Submit begins a job as Run does, but never blocks and runs nothing on the CPU.
+//
+// If it queues the job for the device it returns true, and the job is not the
+// caller's to touch until ready is called. That happens exactly once, on any
+// goroutine and possibly before Submit returns, when the device has had its turn
+// or the job has been handed back; ready must neither block nor call the
+// dispatcher. Either way, the caller then finishes the job with Resume.
+func (d *Dispatcher[J]) Submit(j *Job[J], ready func()) (waiting bool) {
+	d.begin(j)
+	if j.left == 0 {
+		return false
+	}
+	q := d.route(j)
+	if q == &d.cpuQ {
+		j.cpuNext = true
+		return false
+	}
+	d.mu.Lock()
+	j.cpuNext = len(d.idle) > 0 && d.cpuTakes(j, q)
+	if waiting = !j.cpuNext && d.up.Load() && q.reserve(); waiting {
+		j.notify = ready
+		d.pushForDevice(j, q)
+	}
+	d.mu.Unlock()
+	if waiting {
+		d.region.Wake()
+	}
+	return waiting
+}
+
+func (d *Dispatcher[J]) begin(j *Job[J]) {
 	if j.ready == nil {
 		j.ready = make(chan struct{}, 1)
 		j.onCPU = func(tx hetm.Tx, i int) error { return d.callCPU(j, tx, i) }
@@ -91,10 +126,11 @@ func (d *Dispatcher[J]) Run(j *Job[J]) (finished bool) {
 		r := &j.Requests[i]
 		r.onlyCPU, r.counted, r.failures = false, false, 0
 	}
-	return d.Resume(j)
+	j.cpuNext = false
 }
 
-// Resume carries on with a job that hetm.ErrStop interrupted.
+// Resume carries on with a job that Submit began or hetm.ErrStop interrupted,
+// and returns as Run does.
 func (d *Dispatcher[J]) Resume(j *Job[J]) (finished bool) {
 	defer d.history.release(&j.migrating)
 	for j.stopped = false; j.left > 0 && !j.stopped; {
@@ -125,8 +161,7 @@ func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *hetm.Worker {
 		q.push(j, j.left)
 		wake = !d.deviceBusy && d.worthStealing()
 	} else {
-		q.push(j, len(j.offer))
-		d.deviceBusy, d.deviceTurn = true, false
+		d.pushForDevice(j, q)
 	}
 	d.mu.Unlock()
 	if wake {
@@ -138,6 +173,11 @@ func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *hetm.Worker {
 	return w
 }
 
+func (d *Dispatcher[J]) pushForDevice(j *Job[J], q *queue[J]) {
+	q.push(j, len(j.offer))
+	d.deviceBusy, d.deviceTurn = true, false
+}
+
 func (d *Dispatcher[J]) tryWorker(j *Job[J], q *queue[J]) *hetm.Worker {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -147,22 +187,28 @@ func (d *Dispatcher[J]) tryWorker(j *Job[J], q *queue[J]) *hetm.Worker {
 // takeWorker returns an idle worker, if the job should not wait in q instead.
 func (d *Dispatcher[J]) takeWorker(j *Job[J], q *queue[J]) *hetm.Worker {
 	n := len(d.idle)
-	switch {
-	case n == 0:
+	if n == 0 || !d.cpuTakes(j, q) {
 		return nil
-	case q == &d.cpuQ:
-	case j.needsDevice:
-		return nil
-	case q == &d.gpuQ && (d.opts.Mode != Adaptive || !d.deviceBusy):
-		return nil
-	case q == &d.sharedQ && (d.deviceTurn || d.opts.Mode == Adaptive) && !d.deviceBusy:
-		return nil
-	case q == &d.sharedQ:
-		d.deviceTurn = true
 	}
 	w := d.idle[n-1]
 	d.idle = d.idle[:n-1]
 	return w
+}
+
+// cpuTakes decides whether an idle worker runs a job that was routed to q.
+func (d *Dispatcher[J]) cpuTakes(j *Job[J], q *queue[J]) bool {
+	switch {
+	case q == &d.cpuQ:
+	case j.needsDevice:
+		return false
+	case q == &d.gpuQ && (d.opts.Mode != Adaptive || !d.deviceBusy):
+		return false
+	case q == &d.sharedQ && (d.deviceTurn || d.opts.Mode == Adaptive) && !d.deviceBusy:
+		return false
+	case q == &d.sharedQ:
+		d.deviceTurn = true
+	}
+	return true
 }
 
 func (d *Dispatcher[J]) callCPU(j *Job[J], tx hetm.Tx, i int) error {
@@ -223,7 +269,8 @@ func (d *Dispatcher[J]) nextForCPU() *Job[J] {
 	if d.sharedQ.head == nil && d.gpuQ.head == nil {
 		return nil
 	}
-	runnable := func(j *Job[J]) bool { return !j.needsDevice }
+	// Nobody waits on a submitted job, so a worker given to it would stand idle.
+	runnable := func(j *Job[J]) bool { return !j.needsDevice && j.notify == nil }
 	if j := d.sharedQ.take(runnable); j != nil || d.opts.Mode != Adaptive {
 		return j
 	}

@@ -74,6 +74,7 @@ type Job[J any] struct {
 	needsDevice bool // the offer has a request with no CPU function
 	served      bool // the device has had its own share
 	robbed      bool // the device has taken the job from CPUQ
+	cpuNext     bool // Submit has routed it to the CPU
 	migrating   bool // it holds a place in the migration buffer
 	visit       visit
 	output      int
@@ -83,6 +84,17 @@ type Job[J any] struct {
 	size   int
 	worker *hetm.Worker
 	ready  chan struct{}
+	notify func() // Submit's callback, which stands in for ready
+}
+
+// handBack returns a dequeued job to its caller.
+func (j *Job[J]) handBack() {
+	if notify := j.notify; notify != nil {
+		j.notify = nil
+		notify()
+	} else {
+		j.ready <- struct{}{}
+	}
 }
 
 // Done reports whether request i has ended. It is final once Run returns.

@@ -12,6 +12,16 @@ type queue[J any] struct {
 	places     chan struct{} // a token for each job that is in the queue or entering it
 }
 
+// reserve takes a place, if one is free.
+func (q *queue[J]) reserve() bool {
+	select {
+	case q.places <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
 func (q *queue[J]) push(j *Job[J], size int) {
 	if q.tail == nil {
 		q.head = j

@@ -5,7 +5,8 @@ import "slices"
 // route picks the queue for what is left of a job, and sets its offer.
 func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 	j.offer, j.needsDevice = j.offer[:0], false
-	if !d.up.Load() {
+	if j.cpuNext || !d.up.Load() {
+		j.cpuNext = false
 		return &d.cpuQ
 	}
 	adaptive := d.opts.Mode == Adaptive
