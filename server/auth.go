@@ -24,13 +24,12 @@ func (c *conn) parseTextLogin(in []byte) int {
 		return len(in)
 	}
 	name, args := cutWord(line)
-	var a arguments
-	a.split(args)
-	body, ok := parseBodySize(a.at[3])
+	body := announcedBody(name, args)
 	switch {
-	case string(name) == "quit" || string(name) != "set" && isHTTP(args):
+	case string(name) == "quit" || body == 0 && isHTTP(args):
 		c.closing = true
-	case string(name) != "set" || !ok:
+	case string(name) != "set" || body == 0:
+		c.skip = body
 		c.say(errUnauthenticated)
 	case body > maxLogin:
 		c.hangUp("CLIENT_ERROR authentication token too long")

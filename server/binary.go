@@ -127,6 +127,10 @@ func (c *conn) parseBinary(in []byte) int {
 		c.skip = bodySize
 		c.answer(&r, statusUnknown, "")
 		return headerSize
+	case cmd.action == actStore && keySize > cache.MaxKeyLen:
+		c.skip = bodySize
+		c.answer(&r, statusInvalid, "")
+		return headerSize
 	case !cmd.accepts(extrasSize, keySize, valueSize):
 		return c.hangUpBinary(&r, statusInvalid)
 	}
@@ -140,9 +144,13 @@ func (c *conn) parseBinary(in []byte) int {
 	}
 	extras, key := in[headerSize:headerSize+extrasSize], in[headerSize+extrasSize:valueAt]
 	cas := binary.BigEndian.Uint64(in[16:])
+	if c.srv.opts.DisableCAS && cmd.action == actStore {
+		cas = 0 // memcached has nowhere to keep it
+	}
 	switch {
 	case tooLarge:
-		c.refuseValue(key, cmd.kind == cache.Set && cas == 0, valueSize)
+		c.w.tally.TooLarge++
+		c.refuseValue(key, cmd.kind == cache.Set, valueSize)
 		c.answer(&r, statusTooLarge, "")
 	case cmd.action <= actCount:
 		fillBinaryOp(c.add(cmd.kind, key, r), cmd, cas, extras, in[valueAt:size])

@@ -187,21 +187,21 @@ func (g generator) classic() string {
 		}
 		return line + g.pick("\r\n", " \r\n", "\n")
 	case n < 55:
-		ttl := g.pick(g.ttl(), g.ttl(), g.ttl(), g.ttl(), "-1", "2592001")
+		ttl := g.pick(g.ttl(), g.ttl(), g.ttl(), g.ttl(), "-1", "2592001", "4294967295", "2147483648", "4294968296")
 		return fmt.Sprintf("%s %s %d %s %d%s\r\n%s\r\n",
 			g.mode(counter, "set", "set", "add", "replace", "append", "prepend"), key, g.Uint32()>>g.IntN(33), ttl, len(value), noreply, value)
 	case n < 67:
 		return fmt.Sprintf("cas %s 1 %s %d %d%s\r\n%s\r\n", key, g.ttl(), len(value), g.cas(key), noreply, value)
 	case n < 75:
-		return "delete " + key + g.pick("", "", " 0", " 9") + noreply + "\r\n"
+		return "delete " + key + g.pick("", "", " 0") + noreply + "\r\n"
 	case n < 82:
-		return "touch " + key + " " + g.pick(g.ttl(), g.ttl(), "-1", "x") + noreply + "\r\n"
+		return "touch " + key + " " + g.pick(g.ttl(), g.ttl(), "-1", "4294967295", "x") + noreply + "\r\n"
 	case n < 98 && counter:
 		return g.pick("incr ", "decr ") + key + " " + g.pick("1", "5", "990", "4294967296", "-1") + noreply + "\r\n"
 	case n == 99 && g.IntN(5) == 0:
 		return "flush_all" + noreply + "\r\n"
 	default:
-		return g.pick("", "get", "bogus", "incr k", "set k 0 0", "set k x 0 1", "verbosity 0", "gat x k", "delete", "mn") + "\r\n"
+		return g.pick("", "get", "bogus", "incr k", "set k 0 0", "set k 0 0 x", "verbosity 0", "gat x k", "delete", "mn") + "\r\n"
 	}
 }
 

@@ -95,7 +95,7 @@ func comparesCAS(requests []byte) bool {
 }
 
 func FuzzText(f *testing.F) {
-	fuzzProtocol(f, "", "", "storage.txt", "expiry.txt", "syntax.txt", "too-large.txt", "internals.txt")
+	fuzzProtocol(f, "", "", "storage.txt", "expiry.txt", "syntax.txt", "too-large.txt", "refused.txt", "internals.txt")
 }
 
 func FuzzMeta(f *testing.F) { fuzzProtocol(f, "ms k 1\r\n5\r\n", "\r\n", "meta.txt") }

@@ -202,7 +202,7 @@ func (c *conn) parseMetaSet(args, rest []byte) int {
 	case len(key) == 0:
 		c.say(errUnknown)
 		return 0
-	case !ok || len(key) > cache.MaxKeyLen:
+	case !ok:
 		c.say(errFormat)
 		return 0
 	case fits && size > len(rest):
@@ -215,9 +215,10 @@ func (c *conn) parseMetaSet(args, rest []byte) int {
 		return 0
 	}
 	if size-2 > c.srv.maxValue {
-		key, plainSet := op.Key, op.Kind == cache.Set && op.Modifiers&cache.CompareCAS == 0
+		key := op.Key
+		c.w.tally.TooLarge++
 		c.w.truncate(len(c.w.requests) - 1)
-		c.refuseValue(key, plainSet, size)
+		c.refuseValue(key, true, size)
 		c.say(errTooLarge)
 		return 0
 	}

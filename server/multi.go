@@ -77,16 +77,9 @@ func (c *conn) queue(name, args, in []byte, size int) int {
 		} else if body = n; body-2 > c.srv.maxValue {
 			c.refuseCommand(index, errTooLarge)
 		}
-	case "set", "add", "replace", "append", "prepend", "cas":
-		// Their data must be skipped, or it could pass for a discard.
-		var a arguments
-		a.split(args)
-		if n, ok := parseBodySize(a.at[3]); ok {
-			body = n
-		}
-		c.refuseCommand(index, errOther)
 	default:
-		c.closing = isHTTP(args)
+		body = announcedBody(name, args) // or it could pass for a discard
+		c.closing = body == 0 && isHTTP(args)
 		c.refuseCommand(index, errOther)
 	}
 	switch {

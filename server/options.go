@@ -41,7 +41,7 @@ type Options struct {
 	DisableFlush bool
 	// DisableDump (-X) refuses the commands that list keys.
 	DisableDump bool
-	// DisableCAS (-C) reports every CAS value as 0 and fails every comparison.
+	// DisableCAS (-C) reports every CAS value as 0, and fails the comparisons that memcached fails.
 	DisableCAS bool
 	// RequestsPerTurn (-R) is how many batches a connection with more input
 	// waiting runs before it lets the others go first. The default is 20.

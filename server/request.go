@@ -44,12 +44,11 @@ func (w *workspace) truncate(n int) {
 	w.batch.Ops, w.requests = w.batch.Ops[:n], w.requests[:n]
 }
 
-// refuseValue skips a body that is too large to store. A plain set also removes
+// refuseValue skips a body that cannot be stored. With supersedes it also removes
 // the old value, which its client now believes to be stale.
-func (c *conn) refuseValue(key []byte, plainSet bool, body int) {
+func (c *conn) refuseValue(key []byte, supersedes bool, body int) {
 	c.skip = body
-	c.w.tally.TooLarge++
-	if plainSet {
+	if supersedes {
 		c.add(cache.Delete, key, request{form: formNone})
 	}
 }
@@ -87,6 +86,9 @@ func (c *conn) prepare(ops []cache.Op) {
 	}
 	for i := range ops {
 		op := &ops[i]
+		if op.Kind == cache.Append || op.Kind == cache.Prepend || op.Kind == cache.Delete && op.CAS == 0 {
+			op.Modifiers &^= cache.CompareCAS // memcached lets these through
+		}
 		op.CAS = 0 // which no item has
 		op.Modifiers &^= cache.SetCAS
 		if op.Kind != cache.Delete {

@@ -12,16 +12,15 @@ const maxLine = 8 << 10
 
 // Clients match on memcached's error texts, so these are kept to the letter.
 const (
-	errUnknown     = "ERROR"
-	errFormat      = "CLIENT_ERROR bad command line format"
-	errChunk       = "CLIENT_ERROR bad data chunk"
-	errExptime     = "CLIENT_ERROR invalid exptime argument"
-	errDelta       = "CLIENT_ERROR invalid numeric delta argument"
-	errNotNumber   = "CLIENT_ERROR cannot increment or decrement non-numeric value"
-	errDeleteUsage = errFormat + ".  Usage: delete <key> [noreply]"
-	errTooLarge    = "SERVER_ERROR object too large for cache"
-	errNoMemory    = "SERVER_ERROR out of memory storing object"
-	errLongLine    = "CLIENT_ERROR line too long"
+	errUnknown   = "ERROR"
+	errFormat    = "CLIENT_ERROR bad command line format"
+	errChunk     = "CLIENT_ERROR bad data chunk"
+	errExptime   = "CLIENT_ERROR invalid exptime argument"
+	errDelta     = "CLIENT_ERROR invalid numeric delta argument"
+	errNotNumber = "CLIENT_ERROR cannot increment or decrement non-numeric value"
+	errTooLarge  = "SERVER_ERROR object too large for cache"
+	errNoMemory  = "SERVER_ERROR out of memory storing object"
+	errLongLine  = "CLIENT_ERROR line too long"
 )
 
 // parseText handles the request at the start of in and returns its size. If the
@@ -89,6 +88,24 @@ func isHTTP(args []byte) bool {
 	return bytes.HasPrefix(args[bytes.LastIndexByte(args, ' ')+1:], []byte("HTTP/"))
 }
 
+// announcedBody returns the size of the data block that follows a line, or 0 if
+// the command has none or its length cannot be read.
+func announcedBody(name, args []byte) int {
+	var a arguments
+	a.split(args)
+	var length []byte
+	switch string(name) {
+	case "ms":
+		length = a.at[1]
+	case "set", "add", "replace", "append", "prepend", "cas":
+		length = a.at[3]
+	}
+	if size, ok := parseBodySize(length); ok {
+		return size
+	}
+	return 0
+}
+
 // parseStore returns how much of rest the command's data block takes, which is
 // more than there is if it has to wait for it.
 func (c *conn) parseStore(kind cache.Kind, compare bool, line, rest []byte) int {
@@ -98,10 +115,6 @@ func (c *conn) parseStore(kind cache.Kind, compare bool, line, rest []byte) int 
 	if compare {
 		required++
 	}
-	if a.n != required && a.n != required+1 {
-		c.say(errUnknown)
-		return 0
-	}
 	key, noreply := a.at[0], a.noreply()
 	flags, flagsOK := parseUint(a.at[1])
 	ttl, ttlOK := parseTTL(a.at[2])
@@ -110,16 +123,29 @@ func (c *conn) parseStore(kind cache.Kind, compare bool, line, rest []byte) int 
 	if compare {
 		cas, casOK = parseUint(a.at[4])
 	}
+	plainSet := kind == cache.Set && !compare
 	switch {
-	case len(key) > cache.MaxKeyLen || !flagsOK || !ttlOK || !sizeOK || !casOK:
+	case a.n < 4:
+		c.say(errUnknown)
+		return 0
+	case !sizeOK:
 		c.sayUnless(noreply, errFormat)
 		return 0
-	case flags > math.MaxUint32:
-		c.skip = size // memcached wraps such flags, so it never takes the data for a command
+	case a.n > required+1:
+		c.skip = size
+		c.sayUnless(noreply, errUnknown)
+		return 0
+	case len(key) > cache.MaxKeyLen || !flagsOK || !ttlOK || !casOK:
+		c.skip = size
+		c.sayUnless(noreply, errFormat)
+		return 0
+	case flags > math.MaxUint32: // memcached would store it, with the flags cut short
+		c.refuseValue(key, plainSet, size)
 		c.sayUnless(noreply, errFormat)
 		return 0
 	case size-2 > c.srv.maxValue:
-		c.refuseValue(key, kind == cache.Set && !compare, size)
+		c.w.tally.TooLarge++
+		c.refuseValue(key, plainSet, size)
 		c.sayUnless(noreply, errTooLarge)
 		return 0
 	case size > len(rest):
@@ -143,12 +169,9 @@ func (c *conn) parseDelete(line []byte) {
 	var a arguments
 	a.split(line)
 	noreply := a.n > 1 && a.noreply()
-	zero := string(a.at[1]) == "0" // old clients send a hold time
-	switch {
+	switch { // old clients send a hold time, which is ignored
 	case a.n < 1 || a.n > 3:
 		c.say(errUnknown)
-	case a.n == 2 && !zero && !noreply, a.n == 3 && (!zero || !noreply):
-		c.sayUnless(noreply, errDeleteUsage)
 	case len(a.at[0]) > cache.MaxKeyLen:
 		c.sayUnless(noreply, errFormat)
 	default:

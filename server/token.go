@@ -47,25 +47,44 @@ func cutWord(line []byte) (word, rest []byte) {
 }
 
 // arguments is the tokens after a command's name. No command with a fixed form
-// takes as many as fit, so a full list stands for any longer one.
+// takes as many as fit, so a full list stands for any longer one, and ends in its last token.
 type arguments struct {
 	at [7][]byte
 	n  int
 }
 
 func (a *arguments) split(line []byte) {
-	for token, rest := cutToken(line); len(token) > 0 && a.n < len(a.at); token, rest = cutWord(rest) {
-		a.at[a.n] = token
-		a.n++
+	for token, rest := cutToken(line); len(token) > 0; token, rest = cutWord(rest) {
+		a.n = min(a.n+1, len(a.at))
+		a.at[a.n-1] = token
 	}
 }
 
 func (a *arguments) noreply() bool { return a.n > 0 && string(a.at[a.n-1]) == "noreply" }
 
 func parseUint(token []byte) (n uint64, ok bool) {
-	if len(token) > 1 && token[0] == '+' {
-		token = token[1:]
+	if n, ok = parseDigits(token); ok {
+		return n, true
 	}
+	n, negative, ok := parseLoosely(token)
+	return n, ok && (!negative || n == 0)
+}
+
+// parseLoosely accepts what memcached's C library does: a sign, and white space around.
+func parseLoosely(token []byte) (n uint64, negative, ok bool) {
+	const space = "\t\v\f\r"
+	token = bytes.TrimLeft(token, space)
+	if end := bytes.IndexAny(token, space); end >= 0 {
+		token = token[:end]
+	}
+	if len(token) > 0 && (token[0] == '+' || token[0] == '-') {
+		negative, token = token[0] == '-', token[1:]
+	}
+	n, ok = parseDigits(token)
+	return n, negative, ok
+}
+
+func parseDigits(token []byte) (n uint64, ok bool) {
 	for _, b := range token {
 		digit := uint64(b - '0')
 		if digit > 9 || n > math.MaxUint64/10 || n*10 > math.MaxUint64-digit {
@@ -81,13 +100,17 @@ func parseFlags(token []byte) (uint32, bool) {
 	return uint32(n), ok && n <= math.MaxUint32
 }
 
+// parseTTL keeps the low 32 bits, signed, as memcached does. Clients rely on it:
+// libmemcached writes -1 as 4294967295.
 func parseTTL(token []byte) (cache.TTL, bool) {
-	sign := cache.TTL(1)
-	if len(token) > 1 && token[0] == '-' && token[1] != '+' {
-		sign, token = -1, token[1:]
+	n, ok := parseDigits(token)
+	if !ok {
+		var negative bool
+		if n, negative, ok = parseLoosely(token); negative {
+			return -cache.TTL(n), ok && n <= math.MaxInt64
+		}
 	}
-	n, ok := parseUint(token)
-	return sign * cache.TTL(n), ok && n <= math.MaxInt64
+	return cache.TTL(int32(n)), ok && n <= math.MaxInt64
 }
 
 // parseBodySize returns the size of a data block with its line ending.

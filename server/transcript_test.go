@@ -21,6 +21,7 @@ import (
 //	> text            sent with CRLF, or without if it ends in \c; Go escapes apply
 //	< text            expected likewise
 //	>b OPCODE EXTRAS KEY VALUE          a binary request: hex, hex, text, text; - is empty
+//	>b OPCODE@CAS EXTRAS KEY VALUE      the same, with a CAS value
 //	<b OPCODE STATUS EXTRAS KEY VALUE   a response; it carries any CAS value
 //	closed            the server has hung up; a new connection follows
 //	wait SECONDS      moves the cache's clock
@@ -85,7 +86,8 @@ func expandPacket(text string, response bool) string {
 		}
 		return field
 	}
-	p := packet{opcode: must(hex.DecodeString(next()))[0], opaque: 0xfeedbeef}
+	opcode, cas, _ := strings.Cut(next(), "@")
+	p := packet{opcode: must(hex.DecodeString(opcode))[0], opaque: 0xfeedbeef, cas: must(strconv.ParseUint("0"+cas, 10, 64))}
 	if response {
 		p.status = uint16(must(hex.DecodeString(next()))[0])
 	}
