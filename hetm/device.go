@@ -70,6 +70,10 @@ type Kernel struct {
 	// It is called with step 0, and then with 1 and 2 while it returns true; a
 	// step may peek at what the one before has fetched.
 	Prefetch func(v View, in []byte, step int) (more bool)
+	// Verify, if set, checks on the host the output of each call that committed or
+	// aborted, before any result of its batch is released or merged. An error is
+	// a device fault. It may use nothing but its arguments.
+	Verify func(in, out []byte) error
 	// Source is OpenCL C that defines a function called Name.
 	Source, Name string
 }

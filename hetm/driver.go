@@ -39,6 +39,7 @@ type driver struct {
 	round      round
 	hand       hand
 	referee    referee
+	verifier   verifier
 	maxBatches int // in one round
 	spare      []*Batch
 	batches    int       // made so far
@@ -47,6 +48,7 @@ type driver struct {
 	log        []*Chunk  // the cut being shipped
 	blocks     Chunk     // its stale blocks
 	inbox      Chunk
+	sealed     sealed
 	copying    *copyBack
 	background sync.WaitGroup
 	streamed   int // shipments since the last batch
@@ -71,6 +73,7 @@ func newDriver(r *Region, device Device, feeder Feeder, config Config) *driver {
 		closing:    make(chan struct{}),
 		exited:     make(chan struct{}),
 		referee:    referee{policy: r.opts.Policy, patience: r.opts.Patience},
+		verifier:   verifier{config: config},
 		maxBatches: max(4, r.opts.ShadowSize>>17),
 	}
 	d.watchdog.init(r.opts.DeviceTimeout, d.abandon)

@@ -1,7 +1,6 @@
 package hetm
 
 import (
-	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -9,22 +8,11 @@ import (
 )
 
 // fetch copies the outbox to the host, and checks it before any of it is applied.
-func (d *driver) fetch(inbox *Chunk) error {
-	if err := d.device.Fetch(inbox); err != nil {
+func (d *driver) fetch() error {
+	if err := d.device.Fetch(&d.inbox); err != nil {
 		return err
 	}
-	total := 0
-	for _, e := range inbox.Entries {
-		addr, n := e.Bytes()
-		if addr+n > d.config.Size {
-			return fmt.Errorf("device sent bytes %d to %d of a region of %d", addr, addr+n, d.config.Size)
-		}
-		total += n
-	}
-	if total != len(inbox.Data) {
-		return fmt.Errorf("device sent %d bytes for entries that cover %d", len(inbox.Data), total)
-	}
-	return nil
+	return d.sealed.check(&d.inbox, &d.config)
 }
 
 // applyInbox writes the device's work to the host's replica. The CPU is paused,
@@ -62,7 +50,7 @@ func (d *driver) mergeOverlapped() error {
 	d.background.Go(func() {
 		defer close(c.done)
 		start := time.Now()
-		c.err = guard(func() error { return d.fetch(&d.inbox) })
+		c.err = guard(d.fetch)
 		if c.err == nil && c.claimed.CompareAndSwap(false, true) {
 			d.region.applyInbox(&d.inbox)
 			d.region.gate.resume()

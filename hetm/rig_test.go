@@ -3,6 +3,7 @@ package hetm_test
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"runtime"
 	"testing"
 	"time"
@@ -113,6 +114,11 @@ func newRig(t *testing.T, o hetm.Options, do dispatch.Options, eo devices.Emulat
 			result, err := s.run(tx)
 			r.observe(s, result)
 			return le.AppendUint64(out, uint64(result)), err
+		}, Verify: func(_, out []byte) error {
+			if len(out) != 8 {
+				return fmt.Errorf("%d bytes of result", len(out))
+			}
+			return nil
 		}},
 		Encode: func(dst []byte, s *script, i int) []byte {
 			for _, word := range []int64{int64(s.steps[i].op), s.steps[i].a, s.steps[i].b, s.steps[i].n} {

@@ -1,9 +1,6 @@
 package hetm
 
-import (
-	"fmt"
-	"time"
-)
+import "time"
 
 // round is the device's speculative work since the replicas last agreed.
 //
@@ -125,6 +122,7 @@ func (d *driver) merge() error {
 	if err != nil {
 		return err
 	}
+	d.sealed = sealed{size, d.round.tally.touched | d.round.cpuLost}
 	// A batch formed during the pause needs no new cut, and the sealed outbox is
 	// out of its way: it can run while the outbox crosses the bus.
 	opts := &d.region.opts
@@ -133,7 +131,7 @@ func (d *driver) merge() error {
 		d.stats.MergeTime += time.Since(start)
 		return d.mergeOverlapped()
 	}
-	if err := d.call(func() error { return d.fetch(&d.inbox) }); err != nil {
+	if err := d.call(d.fetch); err != nil {
 		return err
 	}
 	d.region.applyInbox(&d.inbox)
@@ -155,10 +153,8 @@ func (d *driver) launch(fresh bool) error {
 	if err != nil {
 		return err
 	}
-	for i := range b.Results {
-		if res := &b.Results[i]; int(res.Offset)+int(res.Len) > len(b.Output) {
-			return fmt.Errorf("device put the output of call %d past the %d bytes it returned", i, len(b.Output))
-		}
+	if err := guard(func() error { return d.verifier.results(b, fresh) }); err != nil {
+		return err
 	}
 	d.hand.ended = time.Now()
 	d.hand.took, d.hand.full, d.hand.launched = d.hand.ended.Sub(start), full, true

@@ -1,6 +1,9 @@
 package hetm
 
-import "time"
+import (
+	"fmt"
+	"time"
+)
 
 // staleStep is how much of the host's replica one cut copies, and so bounds the
 // pause that it needs.
@@ -70,7 +73,11 @@ func (d *driver) cut(t *terms) (complete bool) {
 		w.log.mu.Lock()
 		d.log = w.log.drain(d.log)
 	}
-	d.shipped = r.clock.Load()
+	now := r.clock.Load()
+	if d.round.tally.touched != 0 {
+		d.stats.CPURoundWrites += now - d.shipped
+	}
+	d.shipped = now
 	if d.paused() {
 		r.logs.stale.collect(&d.blocks, r.replica, d.shipped+1, staleStep)
 	}
@@ -106,6 +113,9 @@ func (d *driver) ship(decide func(conflicts Partitions) (discard, keep Partition
 	})
 	if err != nil {
 		return err
+	}
+	if conflicts&^d.config.allPartitions() != 0 {
+		return fmt.Errorf("device found conflicts in partitions %#x of a region with %d", conflicts, d.config.Partitions)
 	}
 	discard, keep := decide(conflicts)
 	if err := d.call(func() error { return d.device.Apply(discard, keep) }); err != nil {

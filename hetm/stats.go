@@ -17,6 +17,9 @@ type Stats struct {
 	CPUCapacity  uint64 // CPU attempts that wrote too much to stay optimistic
 	CPUSerial    uint64 // CPU transactions that ran in the serial fall-back
 	CPUDiscarded uint64 // speculative CPU commits lost to the device
+	// CPURoundWrites counts updating CPU commits that were validated against
+	// speculative device work: those that could have cost the device a round.
+	CPURoundWrites uint64
 
 	DeviceConflicts uint64 // device attempts aborted by another kernel thread
 	DeviceCapacity  uint64 // calls that the device could not run

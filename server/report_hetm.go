@@ -33,6 +33,7 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"cpu_capacity", r.CPUCapacity},
 		{"cpu_serial", r.CPUSerial},
 		{"cpu_discarded", r.CPUDiscarded},
+		{"cpu_round_writes", r.CPURoundWrites},
 		{"device_conflicts", r.DeviceConflicts},
 		{"device_capacity", r.DeviceCapacity},
 		{"device_discarded", r.DeviceDiscarded},

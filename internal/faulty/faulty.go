@@ -36,6 +36,7 @@ type Device struct {
 	hetm.Device
 	hook   atomic.Pointer[func(Phase) error]
 	broken atomic.Bool
+	lies   atomic.Pointer[Lies]
 }
 
 // Wrap returns d with a hook before each call.
@@ -66,6 +67,16 @@ func (d *Device) Jitter(seed uint64) {
 // BreakValidation makes validation find no conflict, ever.
 func (d *Device) BreakValidation() { d.broken.Store(true) }
 
+// Lies are changes to the answers of calls that succeeded.
+type Lies struct {
+	Results   func(*hetm.Batch) // after Launch
+	Outbox    func(*hetm.Chunk) // after Fetch
+	Conflicts hetm.Partitions   // added to what Validate found
+}
+
+// Lie replaces the device's lies.
+func (d *Device) Lie(l Lies) { d.lies.Store(&l) }
+
 func (d *Device) before(p Phase) error {
 	if hook := d.hook.Load(); hook != nil && *hook != nil {
 		return (*hook)(p)
@@ -88,6 +99,9 @@ func (d *Device) Validate(log []*hetm.Chunk) (hetm.Partitions, error) {
 	if d.broken.Load() {
 		conflicts = 0
 	}
+	if l := d.lies.Load(); l != nil {
+		conflicts |= l.Conflicts
+	}
 	return conflicts, err
 }
 
@@ -102,7 +116,11 @@ func (d *Device) Launch(b *hetm.Batch, fresh bool) (bool, error) {
 	if err := d.before(Launch); err != nil {
 		return false, err
 	}
-	return d.Device.Launch(b, fresh)
+	full, err := d.Device.Launch(b, fresh)
+	if l := d.lies.Load(); err == nil && l != nil && l.Results != nil {
+		l.Results(b)
+	}
+	return full, err
 }
 
 func (d *Device) Seal() (int, error) {
@@ -116,5 +134,9 @@ func (d *Device) Fetch(dst *hetm.Chunk) error {
 	if err := d.before(Fetch); err != nil {
 		return err
 	}
-	return d.Device.Fetch(dst)
+	err := d.Device.Fetch(dst)
+	if l := d.lies.Load(); err == nil && l != nil && l.Outbox != nil {
+		l.Outbox(dst)
+	}
+	return err
 }
