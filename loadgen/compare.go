@@ -15,28 +15,33 @@ import (
 
 func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	var o compare.Options
-	list := func(names []string) string { return strings.Join(names, ", ") }
-	flags := newFlagSet(fmt.Sprintf("compare [flags]\n\nSpeed workloads:  %s\nMemory workloads: %s\nServers:          %s",
-		list(compare.WorkloadNames(compare.Speed)), list(compare.WorkloadNames(compare.Memory)), list(compare.ServerNames())), stdout)
-	flags.StringVar((*string)(&o.Suite), "suite", string(compare.Speed), "speed, memory or all")
+	synopsis := "compare [flags]\n\nWorkloads, by suite:\n"
+	for _, suite := range compare.Suites {
+		synopsis += fmt.Sprintf("  %-7s %s\n", suite, strings.Join(compare.WorkloadNames(suite), ", "))
+	}
+	flags := newFlagSet(synopsis+"Servers: "+strings.Join(compare.ServerNames(), ", "), stdout)
+	flags.StringVar((*string)(&o.Suite), "suite", string(compare.Speed), "speed, tail, memory, stalls or all")
 	flags.StringSliceVar(&o.Workloads, "workloads", nil, "run only these workloads")
 	flags.StringSliceVar(&o.Servers, "servers", nil, "run only these servers")
+	flags.StringArrayVar(&o.Traces, "trace", nil, "measure the miss ratio on `FILE,MIB,BYTES`: a trace, the servers' -m and the value size; may be repeated")
 	flags.IntVar(&o.Reps, "reps", 5, "repetitions of each speed workload")
 	flags.DurationVarP(&o.Duration, "duration", "d", time.Second, "length of each repetition")
-	flags.Float64Var(&o.Scale, "scale", 1, "multiply the speed suite's keys and memory")
+	flags.Float64Var(&o.Scale, "scale", 1, "multiply the keys and memory of the speed and stalls suites")
 	flags.IntVar(&o.Threads, "threads", 1, "the servers' -t")
 	flags.BoolVar(&o.Unpinned, "unpinned", false, "let the servers use every CPU")
 	flags.StringVar(&o.Device, "device", "emulated", "hetmcached's --device")
 	extra := flags.String("hetmcached-args", "", "more arguments for hetmcached, separated by spaces")
 	flags.StringVar(&o.HetmcachedPath, "hetmcached", "", "the hetmcached program (default: next to loadgen, on PATH, or built from the checkout)")
 	flags.StringVar(&o.MemcachedPath, "memcached", "memcached", "the memcached program")
+	flags.StringVar(&o.BaselinePath, "baseline", "", "an earlier hetmcached program to run beside the others")
+	baselineExtra := flags.String("baseline-args", "", "more arguments for the baseline, separated by spaces")
 	htmlPath := flags.String("html", "loadgen-report.html", "file for the HTML report; empty writes none")
-	asJSON := flags.Bool("json", false, "print the results as JSON")
+	format := addFormatFlags(flags)
 	quiet := flags.BoolP("quiet", "q", false, "show no progress")
 	if err := parseFlags(flags, args); err != nil {
 		return err
 	}
-	if len(o.Workloads) > 0 && !flags.Changed("suite") {
+	if len(o.Workloads)+len(o.Traces) > 0 && !flags.Changed("suite") {
 		o.Suite = compare.All
 	}
 	if err := o.Validate(); err != nil {
@@ -53,21 +58,17 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	if *quiet {
 		stderr = io.Discard
 	}
-	o.NullCommand, o.HetmcachedArgs, o.Log = []string{self, "null"}, strings.Fields(*extra), stderr
+	o.NullCommand, o.Log = []string{self, "null"}, stderr
+	o.HetmcachedArgs, o.BaselineArgs = strings.Fields(*extra), strings.Fields(*baselineExtra)
 
 	results, runErr := compare.Run(ctx, o)
 	if results.Empty() {
 		return runErr
 	}
-	page := results.Page()
-	if *asJSON {
-		err = writeJSON(stdout, results)
-	} else {
-		err = page.WriteText(stdout)
-	}
+	err = writeReport(stdout, format, results)
 	if *htmlPath != "" {
 		fmt.Fprintf(stderr, "\nwriting %s\n", *htmlPath)
-		err = errors.Join(err, page.WriteFile(*htmlPath))
+		err = errors.Join(err, results.Page().WriteFile(*htmlPath))
 	}
 	return errors.Join(runErr, err)
 }

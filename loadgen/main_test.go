@@ -106,13 +106,16 @@ func TestReplayFromStandardInput(t *testing.T) {
 func TestBadCommandLines(t *testing.T) {
 	absent := " -s " + filepath.Join(t.TempDir(), "absent.sock")
 	for args, want := range map[string]string{
-		"bogus":                 `unknown command "bogus"`,
-		"run --nope" + absent:   "--nope",
-		"run extra" + absent:    `"extra"`,
-		"run -c 0" + absent:     "--connections 0",
-		"run -s no-port":        "HOST:PORT",
-		"replay" + absent:       "TRACE is missing",
-		"compare --workloads x": "multiget, pipeline",
+		"bogus":                                      `unknown command "bogus"`,
+		"run --nope" + absent:                        "--nope",
+		"run extra" + absent:                         `"extra"`,
+		"run -c 0" + absent:                          "--connections 0",
+		"run -s no-port":                             "HOST:PORT",
+		"replay" + absent:                            "TRACE is missing",
+		"compare --workloads x":                      "multiget, pipelined",
+		"compare --servers baseline":                 "--baseline PATH",
+		"compare --trace web.gz,16":                  "web.gz,16,4000",
+		"compare --trace absent.gz,16,100":           "no such file",
 		"run --driver gomemcache --depth 2" + absent: "cannot pipeline",
 	} {
 		if _, stderr := runLoadgen(t, 2, "", args); !strings.Contains(stderr, want) {
@@ -142,7 +145,7 @@ func TestCompare(t *testing.T) {
 	if held := r.Memory[0].Values[compare.Memcached]; held < 10_000 || held > 64<<20/4000 {
 		t.Errorf("memcached holds %v values of 4,000 B in 64 MiB", held)
 	}
-	if page, err := os.ReadFile(html); err != nil || strings.Count(string(page), "<svg") != 6 {
+	if page, err := os.ReadFile(html); err != nil || strings.Count(string(page), "<svg") != 5 {
 		t.Errorf("%v: the report has %d charts", err, strings.Count(string(page), "<svg"))
 	}
 }

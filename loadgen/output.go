@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/spf13/pflag"
+
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
@@ -14,6 +16,26 @@ func writeJSON[T any](w io.Writer, value T) error {
 	encoder := json.NewEncoder(w)
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(value)
+}
+
+// format is how a command that makes a report prints it.
+type format struct{ json, markdown bool }
+
+func addFormatFlags(flags *pflag.FlagSet) *format {
+	f := &format{}
+	flags.BoolVar(&f.json, "json", false, "print the results as JSON")
+	flags.BoolVar(&f.markdown, "markdown", false, "print the results as Markdown")
+	return f
+}
+
+func writeReport[R interface{ Page() report.Page }](w io.Writer, f *format, results R) error {
+	switch {
+	case f.json:
+		return writeJSON(w, results)
+	case f.markdown:
+		return results.Page().WriteMarkdown(w)
+	}
+	return results.Page().WriteText(w)
 }
 
 // resultTable shows a result below the given rows.

@@ -19,22 +19,31 @@ import (
 // Suite names a set of workloads.
 type Suite string
 
-// All is Speed, then Memory.
+// All is every one of [Suites].
 const (
 	Speed  Suite = "speed"
+	Tail   Suite = "tail"
 	Memory Suite = "memory"
+	Stalls Suite = "stalls"
 	All    Suite = "all"
 )
+
+// Suites lists the suites in the order in which they run.
+var Suites = []Suite{Speed, Tail, Memory, Stalls}
+
+func (s Suite) includes(other Suite) bool { return s == All || s == other }
 
 // Options selects what to measure. Empty lists select the defaults.
 type Options struct {
 	Suite     Suite    `json:"suite"`
 	Workloads []string `json:"workloads"`
 	Servers   []string `json:"servers"`
-	Reps      int      `json:"reps"`
+	// Traces are workloads of the memory suite, each as FILE,MIB,BYTES.
+	Traces []string `json:"traces"`
+	Reps   int      `json:"reps"`
 	// Duration is the length of one run.
 	Duration time.Duration `json:"duration_ns"`
-	// Scale multiplies the speed suite's key counts and memory.
+	// Scale multiplies the key counts and memory of the speed and stalls suites.
 	Scale   float64 `json:"scale"`
 	Threads int     `json:"threads"`
 	// Unpinned lets the servers use every CPU, the client's included.
@@ -42,9 +51,11 @@ type Options struct {
 
 	Device         string   `json:"device"`
 	HetmcachedArgs []string `json:"hetmcached_args"`
+	BaselineArgs   []string `json:"baseline_args"`
 	// HetmcachedPath is searched for when empty.
 	HetmcachedPath string `json:"-"`
 	MemcachedPath  string `json:"-"`
+	BaselinePath   string `json:"-"`
 	// NullCommand runs the null responder, given -l, -p and --value-size.
 	NullCommand []string `json:"-"`
 	// Log receives a line for each step.
@@ -60,17 +71,20 @@ type Results struct {
 	ServerCPUs []int             `json:"server_cpus"`
 	ClientCPUs []int             `json:"client_cpus"`
 	Versions   map[Server]string `json:"versions"`
+	// IO is the network path of each server that names one.
+	IO map[Server]string `json:"io"`
 
 	Speed   []SpeedResult  `json:"speed,omitempty"`
 	Latency []LatencyCurve `json:"latency,omitempty"`
-	Memory  []MemoryResult `json:"memory,omitempty"`
+	Memory  []CheckResult  `json:"memory,omitempty"`
+	Stalls  []CheckResult  `json:"stalls,omitempty"`
 	Targets []Verdict      `json:"targets"`
 	// Incomplete is set when an error or an interrupt ended the comparison.
 	Incomplete bool `json:"incomplete"`
 }
 
 // Empty reports whether nothing was measured.
-func (r *Results) Empty() bool { return len(r.Speed)+len(r.Latency)+len(r.Memory) == 0 }
+func (r *Results) Empty() bool { return len(r.Speed)+len(r.Latency)+len(r.Memory)+len(r.Stalls) == 0 }
 
 // bench is a comparison under way.
 type bench struct {
@@ -81,7 +95,7 @@ type bench struct {
 // Run makes a comparison, confining this process to one CPU meanwhile. The
 // Results are never nil, and hold the workloads that finished before any error.
 func Run(ctx context.Context, o Options) (*Results, error) {
-	r := &Results{Date: time.Now().UTC().Truncate(time.Second), Machine: describeMachine(), Options: o, Versions: map[Server]string{}}
+	r := &Results{Date: time.Now().UTC().Truncate(time.Second), Machine: describeMachine(), Options: o, Versions: map[Server]string{}, IO: map[Server]string{}}
 	err := (&bench{o, r}).run(ctx)
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")
@@ -115,22 +129,17 @@ func (b *bench) run(ctx context.Context) error {
 		}
 		defer func() { _ = launch.PinSelf(cpus) }() // these were allowed before
 	}
-	if b.Suite != Memory {
-		if err := b.runSpeed(ctx); err != nil {
-			return err
-		}
+	if err := b.runSpeed(ctx); err != nil {
+		return err
 	}
-	if b.Suite != Speed {
-		return b.runMemory(ctx)
-	}
-	return nil
+	return b.runChecks(ctx)
 }
 
 // Validate reports what is out of range, by its flag's name.
 func (o Options) Validate() error {
 	switch {
-	case o.Suite != Speed && o.Suite != Memory && o.Suite != All:
-		return fmt.Errorf("--suite %q: choose %s, %s or %s", o.Suite, Speed, Memory, All)
+	case o.Suite != All && !slices.Contains(Suites, o.Suite):
+		return fmt.Errorf("--suite %q: choose %s, %s, %s, %s or %s", o.Suite, Speed, Tail, Memory, Stalls, All)
 	case o.Reps < 1:
 		return fmt.Errorf("--reps %d: give at least 1", o.Reps)
 	case o.Duration <= 0:
@@ -139,11 +148,16 @@ func (o Options) Validate() error {
 		return fmt.Errorf("--scale %v: give a factor above 0, up to 1000", o.Scale)
 	case o.Threads < 1:
 		return fmt.Errorf("--threads %d: give at least 1", o.Threads)
-	case o.Suite == Memory && slices.Contains(o.Servers, string(Null)):
-		return errors.New("--servers null: the null responder stores nothing, so the memory suite cannot measure it")
+	case (o.Suite == Memory || o.Suite == Stalls) && slices.Contains(o.Servers, string(Null)):
+		return fmt.Errorf("--servers null: the null responder stores nothing, so the %s suite cannot measure it", o.Suite)
+	case o.BaselinePath == "" && slices.Contains(o.Servers, string(Baseline)):
+		return errors.New("--servers baseline: name its program with --baseline PATH")
+	case len(o.Traces) > 0 && !o.Suite.includes(Memory):
+		return fmt.Errorf("--trace belongs to the memory suite: leave out --suite %s", o.Suite)
 	}
-	return errors.Join(
-		checkNames("--workloads", o.Workloads, WorkloadNames(o.Suite)),
+	_, traceErr := o.traceChecks()
+	return errors.Join(traceErr,
+		checkNames("--workloads", o.workloads(), WorkloadNames(o.Suite)),
 		checkNames("--servers", o.Servers, ServerNames()))
 }
 
@@ -159,21 +173,36 @@ func checkNames(flag string, given, known []string) error {
 // WorkloadNames lists the workloads of a suite.
 func WorkloadNames(suite Suite) []string {
 	var names []string
-	if suite != Memory {
-		for _, w := range speedWorkloads() {
+	for _, w := range speedWorkloads() {
+		if suite.includes(w.suite()) {
 			names = append(names, w.name)
 		}
 	}
-	if suite != Speed {
-		for _, c := range memoryChecks() {
+	for _, c := range slices.Concat(memoryChecks(), Options{}.stallChecks()) {
+		if suite.includes(c.suite()) {
 			names = append(names, c.name)
 		}
 	}
 	return names
 }
 
-func (o Options) selects(workload string) bool {
-	return len(o.Workloads) == 0 || slices.Contains(o.Workloads, workload)
+var otherNames = map[string]string{"pipeline": "pipelined", "conn32": "plain", "small": "held-32"}
+
+func (o Options) workloads() []string {
+	names := slices.Clone(o.Workloads)
+	for i, name := range names {
+		names[i] = cmp.Or(otherNames[name], name)
+	}
+	return names
+}
+
+// selects reports whether a workload is to run. Naming workloads or traces
+// leaves out the rest of the suite.
+func (o Options) selects(suite Suite, workload string) bool {
+	if len(o.Workloads)+len(o.Traces) == 0 {
+		return o.Suite.includes(suite)
+	}
+	return slices.Contains(o.workloads(), workload)
 }
 
 func (o Options) scaled(n, least int) int { return max(least, int(math.Round(float64(n)*o.Scale))) }

@@ -7,11 +7,12 @@ import (
 	"testing"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 func samplesOf(p99 float64, rates ...float64) (samples []Sample) {
 	for _, rate := range rates {
-		samples = append(samples, Sample{Result: driver.Result{KeysPerSecond: rate, Latency: driver.Latency{P99: p99}}, DeviceShare: 0.1})
+		samples = append(samples, Sample{Result: driver.Result{KeysPerSecond: rate, Latency: driver.Latency{P99: p99}}, DeviceShare: 0.1, CPUPerKey: 1e9 / rate})
 	}
 	return samples
 }
@@ -27,7 +28,7 @@ func TestRatiosArePairedByRepetition(t *testing.T) {
 		Memcached:  samplesOf(1, 10, 100, 100),
 	})
 	// The ratio of the medians would be 0.3.
-	if own, _ := row.server(Hetmcached); own.ThroughputRatio[Memcached] != (Spread{2, 0.3, 4}) || own.KeysPerSecond != (Spread{30, 20, 400}) {
+	if own := row.Servers[0]; own.ThroughputRatio[Memcached] != (trial.Series{2, 0.3, 4}).Spread() || own.KeysPerSecond != (trial.Series{30, 20, 400}).Spread() {
 		t.Errorf("%+v", own)
 	}
 }
@@ -53,37 +54,71 @@ func TestSpeedVerdicts(t *testing.T) {
 		Hetmcached: samplesOf(13, 200), NoDevice: samplesOf(10, 400), Memcached: samplesOf(10, 100), Null: samplesOf(10, 400),
 	}
 	r := &Results{ServerCPUs: []int{1}, ClientCPUs: []int{0}}
-	for _, name := range []string{"multiget", "pipeline", "conn1"} {
+	for _, name := range []string{"multiget", "pipelined", "conn1"} {
 		r.Speed = append(r.Speed, summarise(rowNamed(name), samples))
 	}
 	checkVerdicts(t, r,
-		"multiget 2 2.5 false", "multiget 0.5 0.8 false",
-		"pipeline 0.5 0.45 true", "pipeline 0.5 0.8 false",
-		"conn1 2 0.95 true", "conn1 1.3 1.2 false", "conn1 0.5 0.8 false")
+		"multiget 2 2.5 false", "multiget 0.5 0.95 false",
+		"pipelined 0.5 0.45 true", "pipelined 0.5 0.95 false",
+		"conn1 2 0.95 true", "conn1 1.3 1.2 false", "conn1 0.5 0.95 false")
 
 	r.ServerCPUs, r.Speed = []int{0, 1}, r.Speed[:1]
-	checkVerdicts(t, r, "multiget 0.5 0.8 false", "multiget 0.1 0.2 false")
+	checkVerdicts(t, r, "multiget 0.1 0.2 false", "multiget 0.5 0.95 false")
 }
 
-func TestMemoryVerdicts(t *testing.T) {
-	row := func(name string, unit Unit, own, none, memcached float64) MemoryResult {
-		return MemoryResult{name, "", unit, 64, map[Server]float64{Hetmcached: own, NoDevice: none, Memcached: memcached}}
+func TestBaselineAndPortableVerdicts(t *testing.T) {
+	samples := map[Server][]Sample{
+		Hetmcached: samplesOf(1, 120), Portable: samplesOf(1, 110), Baseline: samplesOf(1, 100), Memcached: samplesOf(1, 100),
 	}
-	checkVerdicts(t, &Results{Memory: []MemoryResult{
-		row(smallName, Items, 160, 1, 100),
-		row(noLossName, Items, noLossItems-1, 1, 1),
-		row(largeName, Items, 90, 1, 100),
-		row(shiftName, Items, 81, 1, 0),
-		row("zipf", MissRatio, 0.19, 0.2, 0.25),
-		row("rss64", PeakMiB, 170, 110, 80),
-	}},
-		"small 1.6 1.5 true", "no-loss 1 0 false", "large 0.9 0.95 false", "shift 0.9 0.8 true",
-		"zipf 0.76 1 true", "zipf 5 3 false", "rss64 170 176.8 true", "rss64 110 106.4 false")
+	r := &Results{ServerCPUs: []int{1}, ClientCPUs: []int{0}, Speed: []SpeedResult{summarise(rowNamed("sets"), samples), summarise(rowNamed("crowd"), samples)}}
+	checkVerdicts(t, r, "sets 1.2 2 false", "sets 1.2 1.43 false",
+		"crowd 1.2 1.25 false", "crowd 1.1 1 true", "crowd 1.2 0.95 true", "crowd 1.1 0.95 true")
+
+	r.IO = map[Server]string{Hetmcached: "portable"}
+	if v := r.judge()[2]; v.Bound != 1 || !v.Met {
+		t.Errorf("without io_uring: %+v", v)
+	}
+}
+
+func TestARangeAcrossTheTargetIsInconclusive(t *testing.T) {
+	samples := map[Server][]Sample{Hetmcached: samplesOf(1, 190, 210, 220), Memcached: samplesOf(1, 100, 100, 100)}
+	r := &Results{ServerCPUs: []int{1}, Speed: []SpeedResult{summarise(rowNamed("churn"), samples)}}
+	if v := r.judge()[0]; v.Met || v.Verdict != trial.Inconclusive {
+		t.Errorf("%+v", v)
+	}
+}
+
+func TestCheckVerdicts(t *testing.T) {
+	checks := slices.Concat(memoryChecks(), Options{}.stallChecks(), []check{{name: "trace", unit: MissRatio, target: trial.AtMost(1.01), isTrace: true}})
+	row := func(name string, own, none, memcached float64) CheckResult {
+		c := checks[slices.IndexFunc(checks, func(c check) bool { return c.name == name })]
+		values := map[Server]float64{Hetmcached: own, NoDevice: none, Memcached: memcached}
+		result := CheckResult{Name: name, Unit: c.unit, MemoryMiB: c.setup.memory, Values: values, target: c.target, isTrace: c.isTrace}
+		if c.unit == PeakMiB || name == "held-10" {
+			result.Peaks = values
+		}
+		return result
+	}
+	checkVerdicts(t, &Results{Memory: []CheckResult{
+		row("held-10", 170, 107, 100),
+		row("held-32", 180, 1, 100),
+		row("no-loss", 1, 0, 0),
+		row(largeName, 90, 1, 100),
+		row(shiftName, 81, 1, 0),
+		row("zipf", 0.19, 0.2, 0.25),
+		row("rss64", 170, 110, 80),
+		row("idle", 21, 0, 6),
+		row("trace", 0.4, 0, 0.5),
+		row("trace", 0.6, 0, 0.5),
+	}, Stalls: []CheckResult{row("stall-flush", 9, 0, 4)}},
+		"held-10 1.7 1.75 false", "held-10 107 106.4 false", "held-32 1.8 1.75 true", "no-loss 1 0 false", "large 0.9 0.95 false", "shift 0.9 0.8 true",
+		"zipf 0.76 1 true", "zipf 5 3 false", "rss64 170 176.8 true", "rss64 110 106.4 false", "idle 21 20 false",
+		"trace 0.8 1.01 true", "trace 1.2 1.01 false", "stall-flush 9 10 true", "traces 0.9798 0.93 false")
 }
 
 func TestScannedKeysNeverRecur(t *testing.T) {
 	const scanLength = 1000
-	source, err := newScanTrace(scanLength)
+	source, err := newScanTrace(1_000_000, scanLength)
 	if err != nil {
 		t.Fatal(err)
 	}

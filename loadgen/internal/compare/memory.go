@@ -4,138 +4,117 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
-	"github.com/hetmcached/hetmcached/loadgen/internal/replay"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
+	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
 )
 
-// Unit says what a memory check measures.
-type Unit string
-
-// The units of the memory suite.
 const (
-	Items     Unit = "items held"
-	MissRatio Unit = "miss ratio"
-	PeakMiB   Unit = "peak RSS, MiB"
+	largeName = "large"
+	shiftName = "shift"
+
+	idleConnections = 10_000
 )
 
-// MemoryResult is one check on every server.
-type MemoryResult struct {
-	Name        string             `json:"name"`
-	Description string             `json:"description"`
-	Unit        Unit               `json:"unit"`
-	MemoryMiB   int                `json:"memory_mib"`
-	Values      map[Server]float64 `json:"values"`
-}
-
-const (
-	smallName  = "small"
-	largeName  = "large"
-	noLossName = "no-loss"
-	shiftName  = "shift"
-
-	noLossItems = 450_000
-)
-
-type measurement func(context.Context, *instance) (float64, error)
-
-type memoryCheck struct {
-	name, description string
-	unit              Unit
-	memory            int // MiB
-	measure           measurement
-}
-
+// Datasets whose keys differ in size share no key.
 func dataset(keys, keySize, valueSize int) workload.Spec {
 	spec := workload.Default()
 	spec.Keys, spec.KeySize, spec.ValueSize = keys, workload.Fixed(keySize), workload.Fixed(valueSize)
 	return spec
 }
 
-func memoryChecks() []memoryCheck {
-	// The large items' keys are a byte longer, so they overwrite no small item.
-	small, large := dataset(2_000_000, 16, 32), dataset(40_000, 17, 4000)
-	const busy = "100 connections × depth 8, half sets, values of 32 to 8,000 B, on a full cache"
-	return []memoryCheck{
-		{smallName, "2,000,000 items of 16 B keys and 32 B values written", Items, 64, itemsHeld(small)},
-		{noLossName, "450,000 such items written", Items, 64, itemsHeld(dataset(noLossItems, 16, 32))},
-		{largeName, "40,000 values of 4,000 B written", Items, 64, itemsHeld(large)},
-		{shiftName, "the large values written into a cache full of small items", Items, 64, itemsHeld(small, large)},
-		{"zipf", "1,000,000 gets over 1,000,000 keys at Zipf 0.9, filling 400 B on a miss", MissRatio, 64, missRatio(0)},
-		{"scan", "the same, but the last 100,000 of every 250,000 gets scan keys that never recur", MissRatio, 64, missRatio(100_000)},
-		{"rss64", busy, PeakMiB, 64, peakRSS(64)},
-		{"rss1024", busy, PeakMiB, 1024, peakRSS(1024)},
-	}
+// overfilling returns half as many bytes again as the memory has.
+func overfilling(memoryMiB, valueSize int) workload.Spec {
+	return dataset(memoryMiB<<20/(16+valueSize)*3/2, 16, valueSize)
 }
 
-func (b *bench) runMemory(ctx context.Context) error {
-	for _, check := range memoryChecks() {
-		// The shift is judged against the fresh cache's figure.
-		needed := b.selects(check.name) || check.name == largeName && b.selects(shiftName)
-		if !needed {
-			continue
-		}
-		if check.unit == PeakMiB && runtime.GOOS != "linux" {
-			b.logf("%s: skipped, as peak RSS is read from Linux's /proc", check.name)
-			continue
-		}
-		servers := b.servers(Hetmcached, NoDevice, Memcached)
-		if check.unit == MissRatio {
-			servers = b.servers(Hetmcached, NoDevice, Affinity, Shared, Memcached)
-		}
-		result := MemoryResult{check.name, check.description, check.unit, check.memory, map[Server]float64{}}
-		for _, name := range servers {
-			if name == Null {
-				continue
-			}
-			value, err := b.measureFresh(ctx, check, name)
-			if err != nil {
-				return fmt.Errorf("workload %s: %w", check.name, err)
-			}
-			b.logf("%s: %s %s (%s)", check.name, name, check.unit.format(value), check.unit)
-			result.Values[name] = value
-		}
-		b.results.Memory = append(b.results.Memory, result)
+func memoryChecks() []check {
+	plain := setup{memory: 64}
+	held := func(name string, valueSize int, floor float64) check {
+		spec := overfilling(plain.memory, valueSize)
+		spec.Keys = min(spec.Keys, 2_500_000)
+		description := fmt.Sprintf("%d items of 16 B keys and %d B values written", spec.Keys, valueSize)
+		return check{name: "held-" + name, description: description, unit: Items, setup: plain, target: trial.AtLeast(floor), measure: itemsHeld(spec)}
 	}
-	return nil
+	rss := func(memory int) check {
+		return check{
+			name: fmt.Sprint("rss", memory), description: "100 connections × depth 8, half sets, values of 32 to 8,000 B, on a full cache, with the device at work",
+			// With one CPU the default dispatch would never touch the second replica.
+			unit: PeakMiB, setup: setup{memory: memory, ownFlags: "--dispatch affinity"}, measure: peakRSS(memory),
+		}
+	}
+	large := dataset(40_000, 17, 4000)
+	return append([]check{
+		held("10", 10, 1.75), held("32", 32, 1.75), held("100", 100, 1.3), held("1k", 1000, 1.05),
+		held("10k", 10_000, 1), held("100k", 100_000, 0.95), held("700k", 700_000, 0.95), held("1m", 1_048_000, 0.95),
+		{name: largeName, description: "40,000 values of 4,000 B written", unit: Items, setup: plain, target: trial.AtLeast(0.95), measure: itemsHeld(large)},
+		{
+			name: shiftName, description: "the large values written into a cache full of small items",
+			unit: Items, setup: plain, target: trial.AtLeast(0.8), measure: itemsHeld(overfilling(plain.memory, 32), large),
+		},
+		{
+			name: "no-loss", description: "450,000 items of 16 B keys and 32 B values written",
+			unit: Lost, setup: plain, target: trial.AtMost(0), measure: itemsLost(dataset(450_000, 16, 32)),
+		},
+		{
+			name: "newcomers", description: "1,000 new keys written into a cache full of 1,000 B values that were all read three times",
+			unit: Lost, setup: plain, target: trial.AtMost(0), measure: newcomersLost(plain.memory),
+		},
+		rss(64), rss(1024),
+		{
+			name: "idle", description: "10,000 connections that each made one request",
+			unit: AddedMiB, setup: setup{memory: 64, flags: fmt.Sprint("-c ", idleConnections+100)}, target: trial.AtMost(20), measure: idleMemory,
+		},
+	}, missChecks()...)
 }
 
-func (b *bench) measureFresh(ctx context.Context, check memoryCheck, name Server) (float64, error) {
-	in, err := b.start(ctx, name, check.memory, 0)
-	if err != nil {
-		return 0, err
+func (in *instance) config(spec workload.Spec) driver.Config {
+	return driver.Config{Servers: []string{in.Addr}, Workload: spec}
+}
+
+// count returns how many of a dataset's keys are held.
+func (in *instance) count(ctx context.Context, spec workload.Spec) (float64, error) {
+	counts, err := driver.Count(ctx, in.config(spec))
+	return float64(counts.Hits), errors.Join(err, counts.Err())
+}
+
+// fillAndRead takes a refused set for just an item not held.
+func (in *instance) fillAndRead(ctx context.Context, spec workload.Spec, reads int) (held float64, err error) {
+	_, err = driver.Fill(ctx, in.config(spec))
+	for ; reads > 0 && err == nil; reads-- {
+		held, err = in.count(ctx, spec)
 	}
-	defer in.Stop()
-	value, err := check.measure(ctx, in)
-	return value, in.blame(err)
+	return held, err
 }
 
 // itemsHeld writes the datasets in turn and counts what is left of the last.
-// A refused set is just an item not held.
 func itemsHeld(datasets ...workload.Spec) measurement {
 	return func(ctx context.Context, in *instance) (float64, error) {
-		config := driver.Config{Servers: []string{in.Addr}}
-		for _, config.Workload = range datasets {
-			if _, err := driver.Fill(ctx, config); err != nil {
+		for _, spec := range datasets {
+			if _, err := in.fillAndRead(ctx, spec, 0); err != nil {
 				return 0, err
 			}
 		}
-		counts, err := driver.Count(ctx, config)
-		return float64(counts.Hits), errors.Join(err, counts.Err())
+		return in.count(ctx, datasets[len(datasets)-1])
 	}
 }
 
-func missRatio(scanLength int) measurement {
+func itemsLost(spec workload.Spec) measurement {
 	return func(ctx context.Context, in *instance) (float64, error) {
-		source, err := newScanTrace(scanLength)
-		if err != nil {
+		held, err := in.fillAndRead(ctx, spec, 1)
+		return float64(spec.Keys) - held, err
+	}
+}
+
+func newcomersLost(memory int) measurement {
+	return func(ctx context.Context, in *instance) (float64, error) {
+		if _, err := in.fillAndRead(ctx, overfilling(memory, 1000), 3); err != nil {
 			return 0, err
 		}
-		result, err := replay.Run(ctx, source, replay.Config{Servers: []string{in.Addr}, Depth: 256, ValueSize: 400, Limit: 1_000_000})
-		return 1 - result.HitRatio, errors.Join(err, result.Err(), ctx.Err())
+		return itemsLost(dataset(1000, 17, 1000))(ctx, in)
 	}
 }
 
@@ -144,7 +123,8 @@ func peakRSS(memory int) measurement {
 		spec := workload.Default()
 		spec.ValueSize, spec.GetRatio = workload.Uniform(32, 8000), 0.5
 		spec.Keys = int(1.25 * float64(memory<<20) / spec.ValueSize.Mean())
-		config := driver.Config{Servers: []string{in.Addr}, Workload: spec, Connections: 100, Depth: 8, Duration: 3 * time.Second}
+		config := in.config(spec)
+		config.Connections, config.Depth, config.Duration = 100, 8, 2*time.Second
 		if _, err := driver.Fill(ctx, config); err != nil {
 			return 0, err
 		}
@@ -152,7 +132,49 @@ func peakRSS(memory int) measurement {
 		if err := errors.Join(err, result.Err(), ctx.Err()); err != nil {
 			return 0, err
 		}
+		if err := in.checkDeviceWorked(ctx); err != nil {
+			return 0, err
+		}
 		peak, err := in.PeakRSS()
-		return float64(peak) / (1 << 20), err
+		return inMiB(peak), err
 	}
+}
+
+func (in *instance) checkDeviceWorked(ctx context.Context) error {
+	_, commits, err := in.commits(ctx)
+	if err == nil && commits == 0 && in.hasDevice {
+		return errors.New("the device committed nothing, so the figure would lack its replica: leave --dispatch at affinity")
+	}
+	return err
+}
+
+func idleMemory(ctx context.Context, in *instance) (float64, error) {
+	before, err := in.RSS()
+	if err != nil {
+		return 0, err
+	}
+	for i := range idleConnections {
+		conn, err := wire.DialRaw(ctx, in.Addr)
+		if err != nil {
+			return 0, fmt.Errorf("connection %d of %d (see ulimit -n): %w", i+1, idleConnections, err)
+		}
+		defer conn.Close()
+		if err := conn.Expect([]byte("get absent\r\n"), "END"); err != nil {
+			return 0, err
+		}
+	}
+	// Time for a server to take back the buffers of connections gone quiet.
+	if err := sleep(ctx, time.Second); err != nil {
+		return 0, err
+	}
+	after, err := in.RSS()
+	return inMiB(after - before), err
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+	return ctx.Err()
 }

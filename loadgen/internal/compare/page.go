@@ -2,13 +2,14 @@ package compare
 
 import (
 	"fmt"
+	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // Page lays the results out for a terminal or a browser.
@@ -24,7 +25,10 @@ func (r *Results) Page() report.Page {
 		page.Sections = append(page.Sections, r.latencySection())
 	}
 	if len(r.Memory) > 0 {
-		page.Sections = append(page.Sections, r.memorySection())
+		page.Sections = append(page.Sections, checkSection("Memory", "Each figure comes from a fresh server. Items are counted by reading them back.", r.Memory))
+	}
+	if len(r.Stalls) > 0 {
+		page.Sections = append(page.Sections, checkSection("Stalls", "The longest that a second client waits for a reply, in one run on a fresh server.", r.Stalls))
 	}
 	return page
 }
@@ -45,9 +49,15 @@ func (r *Results) setup() []string {
 	if _, ok := r.Versions[Hetmcached]; ok {
 		args := strings.Join(append([]string{"--device", r.Options.Device}, r.Options.HetmcachedArgs...), " ")
 		notes = append(notes, fmt.Sprintf("hetmcached runs with %s, and %s with --device none.", args, NoDevice))
+		if path := r.IO[Hetmcached]; path != "" {
+			notes = append(notes, "Its network path is "+path+".")
+		}
 		if r.Options.Device == "emulated" {
 			notes = append(notes, "The emulated device shares the server's CPUs and doubles its memory. No figure here is a GPU figure.")
 		}
+	}
+	if version, ok := r.Versions[Baseline]; ok {
+		notes = append(notes, strings.TrimSpace("The baseline reports version "+version+" "+strings.Join(r.Options.BaselineArgs, " "))+".")
 	}
 	if r.Incomplete {
 		notes = append(notes, "The comparison ended early; only finished workloads are shown.")
@@ -57,34 +67,25 @@ func (r *Results) setup() []string {
 
 func (r *Results) targetSection() report.Section {
 	table := report.Table{Header: []string{"workload", "hetmcached's figure", "measured", "target", "verdict"}, Labels: 2}
-	met := 0
+	counts := map[trial.Verdict]int{}
 	for _, v := range r.Targets {
-		relation, verdict := "≥", "MISSED"
-		if v.AtMost {
-			relation = "≤"
-		}
-		if v.Met {
-			verdict = "met"
-			met++
-		}
-		table.Rows = append(table.Rows, []string{v.Workload, v.Figure, fmt.Sprintf("%.3f", v.Measured), fmt.Sprintf("%s %.5g", relation, v.Bound), verdict})
+		counts[v.Verdict]++
+		table.Rows = append(table.Rows, []string{v.Workload, v.Figure, v.Range.String(), v.String(), string(v.Verdict)})
 	}
-	return report.Section{Title: "Targets", Notes: []string{fmt.Sprintf("%d of %d met.", met, len(r.Targets))}, Tables: []report.Table{table}}
+	note := fmt.Sprintf("%d met, %d missed, and %d inconclusive, where the range spans the target.", counts[trial.Met], counts[trial.Missed], counts[trial.Inconclusive])
+	return report.Section{Title: "Targets", Notes: []string{note}, Tables: []report.Table{table}}
 }
 
 func (r *Results) speedSection() report.Section {
 	o := r.Options
 	section := report.Section{Title: "Speed", Notes: []string{
-		fmt.Sprintf("Servers run with -m %d -t %d. Figures are medians of %d interleaved runs of %v.", o.scaled(speedMemory, 64), o.Threads, o.Reps, o.Duration),
-		"Ratios are taken within each repetition, with their range in brackets. Spread is the range of throughput over its median.",
-		"The null responder stores nothing. Where the client is near 100% busy, it may be the limit.",
+		fmt.Sprintf("Servers run with -t %d. Figures are medians of %d interleaved runs of %v. CPU seconds are the server's.", o.Threads, o.Reps, o.Duration),
+		"Ratios are taken within each repetition. Brackets hold a median's range, at 90% confidence. Where the client is near 100% busy, it may be the limit.",
 	}}
 	if r.Versions[Memcached] == "1.6.18" {
 		section.Notes = append(section.Notes, "memcached 1.6.18 is several times slower on pipelined gets than current releases, which flatters ratios on those workloads.")
 	}
-	figures := report.Table{Labels: 2, Header: []string{
-		"workload", "server", "keys/s", "spread", "÷ memcached", "÷ null", "p99 µs", "CPU ns/key", "hits", "on device", "client busy",
-	}}
+	figures := report.Table{Labels: 2, Header: []string{"workload", "server", "keys/s", "keys/CPU s", "p50 µs", "p99 µs", "hits", "on device", "client busy"}}
 	workloads := report.Table{Labels: 2, Header: []string{"workload", "description"}}
 	for _, row := range r.Speed {
 		workloads.Rows = append(workloads.Rows, []string{row.Name, row.Description})
@@ -95,29 +96,37 @@ func (r *Results) speedSection() report.Section {
 		}
 	}
 	section.Tables = []report.Table{figures, workloads}
-	if _, ok := r.Speed[0].server(Memcached); ok {
-		section.Charts = append(section.Charts, r.speedBars("Throughput relative to memcached", chart.Axis{Label: "× memcached"}, func(s ServerResult) float64 {
-			if s.Server == Memcached {
-				return 1
-			}
-			return s.ThroughputRatio[Memcached].Median
-		}))
+	if len(r.Speed[0].Servers) > 1 {
+		section.Tables = slices.Insert(section.Tables, 0, r.ratioTable())
 	}
-	section.Charts = append(section.Charts,
-		r.speedBars("Throughput", chart.Axis{Label: "keys/s (log scale)", Log: true}, func(s ServerResult) float64 { return s.KeysPerSecond.Median }),
-		r.speedBars("Server CPU per key (lower is better)", chart.Axis{Label: "ns (log scale)", Log: true}, func(s ServerResult) float64 { return s.CPUPerKey.Median }))
+	if _, ok := r.Speed[0].samples[Memcached]; ok {
+		section.Charts = []chart.Chart{r.speedBars("Throughput", throughput), r.speedBars("Keys per second of server CPU", perCPU)}
+	}
 	return section
+}
+
+// ratioTable divides the first server's figures by each other's. Like
+// speedBars, it relies on every workload having run on the same servers.
+func (r *Results) ratioTable() report.Table {
+	servers := r.Speed[0].Servers
+	table := report.Table{Header: []string{"workload", string(servers[0].Server) + ", keys/s"}}
+	for _, other := range servers[1:] {
+		table.Header = append(table.Header, "÷ "+string(other.Server), "per CPU second")
+	}
+	for _, row := range r.Speed {
+		own := row.Servers[0]
+		cells := []string{row.Name, chart.Compact(own.KeysPerSecond.Median)}
+		for _, other := range servers[1:] {
+			cells = append(cells, own.ThroughputRatio[other.Server].String(), own.PerCPURatio[other.Server].String())
+		}
+		table.Rows = append(table.Rows, cells)
+	}
+	return table
 }
 
 const absent = "-"
 
 func (s ServerResult) cells() []string {
-	ratio := func(other Server) string {
-		if r, ok := s.ThroughputRatio[other]; ok {
-			return fmt.Sprintf("%.2f [%.2f–%.2f]", r.Median, r.Min, r.Max)
-		}
-		return absent
-	}
 	percent := func(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }
 	hits, device := absent, absent
 	if s.Samples[0].Gets > 0 {
@@ -126,20 +135,19 @@ func (s ServerResult) cells() []string {
 	if s.Server.isHetmcached() {
 		device = percent(s.DeviceShare.Median)
 	}
-	rate := s.KeysPerSecond
+	p50 := trial.Each(s.Samples, func(s Sample) float64 { return s.Latency.P50 }).Median()
 	return []string{
-		string(s.Server), chart.Compact(rate.Median), percent((rate.Max - rate.Min) / rate.Median), ratio(Memcached), ratio(Null),
-		fmt.Sprintf("%.0f", s.P99.Median), fmt.Sprintf("%.0f", s.CPUPerKey.Median), hits, device, percent(s.ClientBusy.Median),
+		string(s.Server), chart.Compact(s.KeysPerSecond.Median), chart.Compact(s.KeysPerCPUSecond.Median),
+		fmt.Sprintf("%.0f", p50), fmt.Sprintf("%.0f", s.P99.Median), hits, device, percent(s.ClientBusy.Median),
 	}
 }
 
-// speedBars relies on every workload having run on the same servers.
-func (r *Results) speedBars(title string, axis chart.Axis, value func(ServerResult) float64) chart.Bars {
-	bars := chart.Bars{Title: title, Y: axis, Series: make([]chart.BarSeries, len(r.Speed[0].Servers))}
+func (r *Results) speedBars(title string, m metric) chart.Bars {
+	bars := chart.Bars{Title: title, Y: chart.Axis{Label: "× memcached"}, Series: make([]chart.BarSeries, len(r.Speed[0].Servers))}
 	for _, row := range r.Speed {
 		bars.Groups = append(bars.Groups, row.Name)
 		for i, s := range row.Servers {
-			bars.Series[i] = chart.BarSeries{Name: string(s.Server), Values: append(bars.Series[i].Values, value(s))}
+			bars.Series[i] = chart.BarSeries{Name: string(s.Server), Values: append(bars.Series[i].Values, m.ratio(s.Samples, row.samples[Memcached]).Median)}
 		}
 	}
 	return bars
@@ -188,21 +196,20 @@ func (r *Results) latencySection() report.Section {
 	}
 }
 
-func (u Unit) format(value float64) string {
-	decimals := map[Unit]int{Items: 0, MissRatio: 4, PeakMiB: 1}
-	return strconv.FormatFloat(value, 'f', decimals[u], 64)
-}
-
-func (r *Results) memorySection() report.Section {
-	section := report.Section{Title: "Memory", Notes: []string{"Each figure comes from a fresh server. Items are counted by reading them back."}}
-	servers := serversIn(r.Memory)
-	figures := report.Table{Labels: 2, Header: []string{"workload", "figure", "-m"}}
+func checkSection(title, note string, rows []CheckResult) report.Section {
+	servers := slices.DeleteFunc(slices.Clone(allServers), func(name Server) bool {
+		return !slices.ContainsFunc(rows, func(row CheckResult) bool {
+			_, ok := row.Values[name]
+			return ok
+		})
+	})
+	figures := report.Table{Labels: 2, Header: []string{"workload", "figure"}}
 	for _, name := range servers {
 		figures.Header = append(figures.Header, string(name))
 	}
 	workloads := report.Table{Labels: 2, Header: []string{"workload", "description"}}
-	for _, row := range r.Memory {
-		cells := []string{row.Name, string(row.Unit), strconv.Itoa(row.MemoryMiB)}
+	for _, row := range rows {
+		cells := []string{row.Name, string(row.Unit)}
 		for _, name := range servers {
 			cell := absent
 			if value, ok := row.Values[name]; ok {
@@ -213,10 +220,8 @@ func (r *Results) memorySection() report.Section {
 		figures.Rows = append(figures.Rows, cells)
 		workloads.Rows = append(workloads.Rows, []string{row.Name, row.Description})
 	}
-	section.Tables = []report.Table{figures, workloads}
-	for _, bars := range []chart.Bars{
-		r.memoryBars("Items held", Items), r.memoryBars("Miss ratio (lower is better)", MissRatio), r.memoryBars("Peak resident memory", PeakMiB),
-	} {
+	section := report.Section{Title: title, Notes: []string{note}, Tables: []report.Table{figures, workloads}}
+	for _, bars := range []chart.Bars{checkBars("Items held", Items, rows, servers), checkBars("Miss ratio (lower is better)", MissRatio, rows, servers)} {
 		if len(bars.Groups) > 0 {
 			section.Charts = append(section.Charts, bars)
 		}
@@ -224,33 +229,20 @@ func (r *Results) memorySection() report.Section {
 	return section
 }
 
-// serversIn puts the dispatch variants last, so that the servers which every
-// chart shows keep their colours.
-func serversIn(rows []MemoryResult) []Server {
-	return slices.DeleteFunc([]Server{Hetmcached, NoDevice, Memcached, Affinity, Shared}, func(name Server) bool {
-		return !slices.ContainsFunc(rows, func(row MemoryResult) bool {
-			_, ok := row.Values[name]
-			return ok
-		})
-	})
-}
-
-func (r *Results) memoryBars(title string, unit Unit) chart.Bars {
-	rows := slices.DeleteFunc(slices.Clone(r.Memory), func(row MemoryResult) bool { return row.Unit != unit })
-	bars := chart.Bars{Title: title, Y: chart.Axis{Label: string(unit)}}
-	if unit == Items {
-		bars.Y = chart.Axis{Label: "items (log scale)", Log: true}
-	}
+func checkBars(title string, unit Unit, rows []CheckResult, servers []Server) chart.Bars {
+	bars := chart.Bars{Title: title, Y: chart.Axis{Label: "× memcached"}, Series: make([]chart.BarSeries, len(servers))}
 	for _, row := range rows {
-		bars.Groups = append(bars.Groups, row.Name)
-	}
-	// Checks with the same unit run on the same servers.
-	for _, name := range serversIn(rows) {
-		series := chart.BarSeries{Name: string(name)}
-		for _, row := range rows {
-			series.Values = append(series.Values, row.Values[name])
+		if row.Unit != unit || row.Values[Memcached] == 0 || row.Name == shiftName { // whose ratio would dwarf the rest
+			continue
 		}
-		bars.Series = append(bars.Series, series)
+		bars.Groups = append(bars.Groups, row.Name)
+		for i, name := range servers {
+			value, ok := row.Values[name]
+			if !ok {
+				value = math.NaN()
+			}
+			bars.Series[i] = chart.BarSeries{Name: string(name), Values: append(bars.Series[i].Values, value/row.Values[Memcached])}
+		}
 	}
 	return bars
 }

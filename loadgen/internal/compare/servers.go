@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
@@ -21,16 +22,19 @@ const (
 	NoDevice   Server = "hetmcached-none"
 	Affinity   Server = "hetmcached-affinity"
 	Shared     Server = "hetmcached-shared"
+	Portable   Server = "hetmcached-portable"
+	Baseline   Server = "baseline"
 	Memcached  Server = "memcached"
 	Null       Server = "null"
 )
 
 var (
-	allServers  = []Server{Hetmcached, NoDevice, Affinity, Shared, Memcached, Null}
+	allServers  = []Server{Hetmcached, NoDevice, Affinity, Shared, Portable, Baseline, Memcached, Null}
 	variantArgs = map[Server][]string{
 		NoDevice: {"--device", "none"},
 		Affinity: {"--dispatch", "affinity"},
 		Shared:   {"--dispatch", "shared"},
+		Portable: {"--io", "portable"},
 	}
 )
 
@@ -45,12 +49,21 @@ func ServerNames() []string {
 
 func (s Server) isHetmcached() bool { return s != Memcached && s != Null }
 
-// servers returns those that the user named, or else the defaults.
+// isCurrent reports whether a server is the build under test.
+func (s Server) isCurrent() bool { return s.isHetmcached() && s != Baseline }
+
+// servers returns those that the user named, or else the defaults. A baseline
+// that was given always runs.
 func (o Options) servers(defaults ...Server) []Server {
-	if len(o.Servers) == 0 {
-		return defaults
-	}
-	return slices.DeleteFunc(slices.Clone(allServers), func(s Server) bool { return !slices.Contains(o.Servers, string(s)) })
+	return slices.DeleteFunc(slices.Clone(allServers), func(s Server) bool {
+		switch {
+		case s == Baseline:
+			return o.BaselinePath == ""
+		case len(o.Servers) == 0:
+			return !slices.Contains(defaults, s)
+		}
+		return !slices.Contains(o.Servers, string(s))
+	})
 }
 
 func (b *bench) findPrograms(ctx context.Context, buildDir string) (err error) {
@@ -60,7 +73,12 @@ func (b *bench) findPrograms(ctx context.Context, buildDir string) (err error) {
 			return fmt.Errorf("%w: install memcached, give --memcached PATH, or leave it out with --servers", err)
 		}
 	}
-	if !slices.ContainsFunc(servers, Server.isHetmcached) {
+	if slices.Contains(servers, Baseline) {
+		if _, err := exec.LookPath(b.BaselinePath); err != nil {
+			return fmt.Errorf("--baseline: %w", err)
+		}
+	}
+	if !slices.ContainsFunc(servers, Server.isCurrent) {
 		return nil
 	}
 	if b.HetmcachedPath == "" {
@@ -79,24 +97,37 @@ func (b *bench) findPrograms(ctx context.Context, buildDir string) (err error) {
 // instance is a running server.
 type instance struct {
 	*launch.Server
-	name Server
+	name      Server
+	hasDevice bool
 }
 
-// start launches a server with so many MiB. The value size is for Null.
-func (b *bench) start(ctx context.Context, name Server, memory, valueSize int) (*instance, error) {
-	limits := []string{"-m", strconv.Itoa(memory), "-t", strconv.Itoa(b.Threads)}
+// setup is how a workload wants its servers started.
+type setup struct {
+	memory int // MiB
+	// flags are for every cache, and ownFlags for hetmcached alone.
+	flags, ownFlags string
+	// nullValue is the size of the values that Null makes up.
+	nullValue int
+}
+
+func (s setup) String() string { return strings.TrimSpace(fmt.Sprintf("-m %d %s", s.memory, s.flags)) }
+
+func (b *bench) start(ctx context.Context, name Server, s setup) (*instance, error) {
+	limits := append(strings.Fields(s.String()), "-t", strconv.Itoa(b.Threads))
+	// hetmcached takes the last value of a repeated flag.
+	own := slices.Concat(limits, []string{"--metrics-addr", "off", "--device", b.Device}, strings.Fields(s.ownFlags))
 	command := launch.Command{CPUs: b.results.ServerCPUs}
 	switch name {
 	case Null:
 		command.Path = b.NullCommand[0]
-		command.Args = slices.Concat(b.NullCommand[1:], []string{"--value-size", strconv.Itoa(valueSize)})
+		command.Args = slices.Concat(b.NullCommand[1:], []string{"--value-size", strconv.Itoa(s.nullValue)})
 	case Memcached:
 		command.Path = b.MemcachedPath
 		command.Args = slices.Concat(limits, launch.MemcachedUserArgs())
+	case Baseline:
+		command.Path, command.Args = b.BaselinePath, slices.Concat(own, b.BaselineArgs)
 	default:
-		// hetmcached takes the last value of a repeated flag.
-		command.Path = b.HetmcachedPath
-		command.Args = slices.Concat(limits, []string{"--metrics-addr", "off", "--device", b.Device}, b.HetmcachedArgs, variantArgs[name])
+		command.Path, command.Args = b.HetmcachedPath, slices.Concat(own, b.HetmcachedArgs, variantArgs[name])
 	}
 	server, err := launch.Start(ctx, command)
 	if err != nil {
@@ -105,7 +136,13 @@ func (b *bench) start(ctx context.Context, name Server, memory, valueSize int) (
 	if server.Version != "" {
 		b.results.Versions[name] = server.Version
 	}
-	return &instance{server, name}, nil
+	if name.isHetmcached() {
+		// A build that names no path is merely held to the higher floors.
+		if settings, _ := wire.Stats(ctx, server.Addr, "settings"); settings["io"] != "" {
+			b.results.IO[name] = settings["io"]
+		}
+	}
+	return &instance{server, name, name.isHetmcached() && name != NoDevice && b.Device != "none"}, nil
 }
 
 // blame names the server in an error, and adds its last words if it died.

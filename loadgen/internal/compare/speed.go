@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // Sample is one run against one server.
@@ -38,8 +41,11 @@ type LatencyPoint struct {
 func (b *bench) runSpeed(ctx context.Context) error {
 	var rows []speedWorkload
 	for _, w := range speedWorkloads() {
-		if b.selects(w.name) {
-			w.spec.Keys = b.scaled(w.spec.Keys, 1)
+		if b.selects(w.suite(), w.name) {
+			w.spec.Keys, w.setup.memory = b.scaled(w.spec.Keys, 1), b.scaled(w.setup.memory, 64)
+			// Every server gets the same requests, but not those of the row before.
+			w.spec.Seed += uint64(len(rows))
+			w.setup.nullValue = int(w.spec.ValueSize.Mean())
 			rows = append(rows, w)
 		}
 	}
@@ -59,23 +65,25 @@ func (b *bench) runSpeed(ctx context.Context) error {
 // runDataset uses fresh servers, so that no server pays for how its memory
 // was divided by the data before.
 func (b *bench) runDataset(ctx context.Context, rows []speedWorkload) error {
-	spec := rows[0].spec
 	var servers []*instance
 	for _, name := range b.servers(Hetmcached, NoDevice, Memcached, Null) {
-		in, err := b.start(ctx, name, b.scaled(speedMemory, 64), spec.ValueSize.Max())
+		in, err := b.start(ctx, name, rows[0].setup)
 		if err != nil {
 			return err
 		}
 		defer in.Stop()
 		servers = append(servers, in)
-		if name == Null {
-			continue
-		}
-		b.logf("filling %s with %d values of %s B", name, spec.Keys, spec.ValueSize)
-		counts, err := driver.Fill(ctx, driver.Config{Servers: []string{in.Addr}, Workload: spec})
-		if err := errors.Join(err, counts.Err()); err != nil {
-			return fmt.Errorf("filling %w", in.blame(err))
-		}
+	}
+	b.logf("filling for %s", rows[0].name)
+	// Side by side, so that the client's CPU and the servers' both stay busy.
+	errs := make([]error, len(servers))
+	var filling sync.WaitGroup
+	for i, in := range servers {
+		filling.Go(func() { errs[i] = in.blame(in.prepare(ctx, rows[0])) })
+	}
+	filling.Wait()
+	if err := errors.Join(errs...); err != nil {
+		return fmt.Errorf("filling %w", err)
 	}
 	for _, w := range rows {
 		measure := b.measureRow
@@ -89,25 +97,71 @@ func (b *bench) runDataset(ctx context.Context, rows []speedWorkload) error {
 	return nil
 }
 
-func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*instance) error {
-	for _, in := range servers {
-		if _, err := in.sample(ctx, w, 0, b.Duration/2+1); err != nil {
+// prepare fills a server, with no more keys than overfill it. Where sets leave
+// dead bytes, it goes on until it has written twice the memory: a cache that
+// still has untouched room has no cleaning to pay for.
+func (in *instance) prepare(ctx context.Context, w speedWorkload) error {
+	if in.name == Null {
+		return nil
+	}
+	config := driver.Config{Servers: []string{in.Addr}, Workload: w.spec, Connections: 4, Depth: 32, Duration: 50 * time.Millisecond}
+	itemBytes := w.spec.KeySize.Mean() + w.spec.ValueSize.Mean()
+	capacity := float64(w.setup.memory<<20) / itemBytes
+	if w.spec.Zipf == 0 {
+		config.Workload.Keys = min(w.spec.Keys, int(capacity)+1)
+	}
+	counts, err := driver.Fill(ctx, config)
+	if err := errors.Join(err, counts.Err()); err != nil || !w.spec.Resize {
+		return err
+	}
+	config.Workload.Keys, config.Workload.GetRatio, config.Workload.Seed = w.spec.Keys, 0, 0
+	load, err := driver.Connect(ctx, config)
+	if err != nil {
+		return err
+	}
+	defer load.Close()
+	for written := counts.Writes; float64(written) < 2*min(capacity, 2*float64(w.spec.Keys)); {
+		result := load.Run(ctx)
+		if err := errors.Join(result.Err(), ctx.Err()); err != nil {
+			return err
+		}
+		written += result.Writes
+	}
+	return nil
+}
+
+func (b *bench) connect(ctx context.Context, w speedWorkload, in *instance) (*driver.Load, error) {
+	load, err := driver.Connect(ctx, driver.Config{
+		Servers: []string{in.Addr}, Workload: w.spec, Driver: w.driver,
+		Connections: w.connections, Depth: w.depth, Rate: w.rate, Duration: b.Duration,
+	})
+	return load, in.blame(err)
+}
+
+func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*instance) (err error) {
+	loads := make([]*driver.Load, len(servers))
+	for i, in := range servers {
+		if loads[i], err = b.connect(ctx, w, in); err != nil {
+			return err
+		}
+		defer loads[i].Close()
+		if _, err := in.sample(ctx, loads[i]); err != nil { // a warm-up
 			return in.blame(err)
 		}
 	}
+	runtime.GC()
 	samples := map[Server][]Sample{}
 	for rep := range b.Reps {
-		// Every server gets the same requests, but not those it has just seen.
-		w.spec.Seed++
-		line := fmt.Sprintf("%s %d/%d:", w.name, rep+1, b.Reps)
-		for i := range servers {
-			in := servers[(i+rep)%len(servers)]
-			s, err := in.sample(ctx, w, 0, b.Duration)
+		for turn := range servers {
+			i := (turn + rep) % len(servers)
+			in := servers[i]
+			s, err := in.sample(ctx, loads[i])
 			if err != nil {
 				return in.blame(err)
 			}
 			samples[in.name] = append(samples[in.name], s)
 		}
+		line := fmt.Sprintf("%s %d/%d:", w.name, rep+1, b.Reps)
 		for _, in := range servers {
 			line += fmt.Sprintf("  %s %s", in.name, chart.Compact(samples[in.name][rep].KeysPerSecond))
 		}
@@ -122,19 +176,25 @@ func (b *bench) measureLatency(ctx context.Context, w speedWorkload, servers []*
 	const firstRate, keepsUp = 12_500, 0.9
 	curves := make([]LatencyCurve, len(servers))
 	saturated := map[Server]bool{}
-	for rate := float64(firstRate); len(saturated) < len(servers); rate *= 2 {
-		b.logf("latency at %s requests/s", chart.Compact(rate))
+	description := w.String()
+	for w.rate = firstRate; len(saturated) < len(servers); w.rate *= 2 {
+		b.logf("latency at %s requests/s", chart.Compact(w.rate))
 		w.spec.Seed++
 		for i, in := range servers {
 			if saturated[in.name] {
 				continue
 			}
-			s, err := in.sample(ctx, w, rate, b.Duration)
+			load, err := b.connect(ctx, w, in)
+			if err != nil {
+				return err
+			}
+			s, err := in.sample(ctx, load)
+			load.Close()
 			if err != nil {
 				return in.blame(err)
 			}
-			curves[i] = LatencyCurve{in.name, w.String(), append(curves[i].Points, LatencyPoint{rate, s})}
-			if s.RequestsPerSecond < keepsUp*rate {
+			curves[i] = LatencyCurve{in.name, description, append(curves[i].Points, LatencyPoint{w.rate, s})}
+			if s.RequestsPerSecond < keepsUp*w.rate {
 				saturated[in.name] = true
 			}
 		}
@@ -163,21 +223,18 @@ func (in *instance) usage(ctx context.Context) (u usage, err error) {
 }
 
 // sample fails on any error in the run: a speed with wrong answers is no speed.
-func (in *instance) sample(ctx context.Context, w speedWorkload, rate float64, duration time.Duration) (Sample, error) {
+func (in *instance) sample(ctx context.Context, load *driver.Load) (Sample, error) {
 	before, err := in.usage(ctx)
 	if err != nil {
 		return Sample{}, err
 	}
 	start := time.Now()
-	result, err := driver.Run(ctx, driver.Config{
-		Servers: []string{in.Addr}, Workload: w.spec,
-		Connections: w.connections, Depth: w.depth, Rate: rate, Duration: duration,
-	})
-	if err := errors.Join(err, result.Err()); err != nil {
+	result := load.Run(ctx)
+	if err := result.Err(); err != nil {
 		return Sample{}, err
 	}
 	if result.Keys == 0 {
-		return Sample{}, fmt.Errorf("no request finished in %v: give a longer --duration", duration)
+		return Sample{}, errors.New("no request finished: give a longer --duration")
 	}
 	after, err := in.usage(ctx)
 	if err != nil {
@@ -188,6 +245,6 @@ func (in *instance) sample(ctx context.Context, w speedWorkload, rate float64, d
 		Result:      result,
 		CPUPerKey:   float64(after.serverCPU-before.serverCPU) / float64(result.Keys),
 		ClientBusy:  float64(after.clientCPU-before.clientCPU) / float64(time.Since(start)),
-		DeviceShare: float64(device) / float64(max(1, device+after.cpuCommits-before.cpuCommits)),
+		DeviceShare: trial.Quotient(device, device+after.cpuCommits-before.cpuCommits),
 	}, nil
 }

@@ -1,6 +1,6 @@
 package compare
 
-import "slices"
+import "github.com/hetmcached/hetmcached/loadgen/internal/trial"
 
 // SpeedResult is one workload on every server.
 type SpeedResult struct {
@@ -9,76 +9,74 @@ type SpeedResult struct {
 	Servers     []ServerResult `json:"servers"`
 
 	workload speedWorkload
+	samples  map[Server][]Sample
 }
 
 // ServerResult summarises a server's repetitions of a workload.
 type ServerResult struct {
-	Server        Server `json:"server"`
-	KeysPerSecond Spread `json:"keys_per_second"`
-	P99           Spread `json:"p99_us"`
-	CPUPerKey     Spread `json:"server_cpu_ns_per_key"`
-	HitRatio      Spread `json:"hit_ratio"`
-	ClientBusy    Spread `json:"client_busy"`
-	DeviceShare   Spread `json:"device_share"`
-	// ThroughputRatio and P99Ratio divide this server's figure by another's
-	// within each repetition.
-	ThroughputRatio map[Server]Spread `json:"throughput_ratio"`
-	P99Ratio        map[Server]Spread `json:"p99_ratio"`
-	Samples         []Sample          `json:"samples"`
+	Server           Server       `json:"server"`
+	KeysPerSecond    trial.Spread `json:"keys_per_second"`
+	KeysPerCPUSecond trial.Spread `json:"keys_per_server_cpu_second"`
+	P99              trial.Spread `json:"p99_us"`
+	CPUPerKey        trial.Spread `json:"server_cpu_ns_per_key"`
+	HitRatio         trial.Spread `json:"hit_ratio"`
+	ClientBusy       trial.Spread `json:"client_busy"`
+	DeviceShare      trial.Spread `json:"device_share"`
+	// The ratios divide this server's figure by another's within each repetition.
+	ThroughputRatio map[Server]trial.Spread `json:"throughput_ratio"`
+	PerCPURatio     map[Server]trial.Spread `json:"per_cpu_second_ratio"`
+	P99Ratio        map[Server]trial.Spread `json:"p99_ratio"`
+	Samples         []Sample                `json:"samples"`
 }
 
-// Spread is a figure over the repetitions.
-type Spread struct {
-	Median float64 `json:"median"`
-	Min    float64 `json:"min"`
-	Max    float64 `json:"max"`
+// metric is a figure that every sample has.
+type metric struct {
+	name string
+	of   func(Sample) float64
 }
 
-func spreadOf(n int, value func(rep int) float64) Spread {
-	values := make([]float64, n)
-	for rep := range values {
-		values[rep] = value(rep)
-	}
-	slices.Sort(values)
-	return Spread{(values[(n-1)/2] + values[n/2]) / 2, values[0], values[n-1]}
+var (
+	throughput  = metric{"throughput", func(s Sample) float64 { return s.KeysPerSecond }}
+	perCPU      = metric{"keys per CPU second", func(s Sample) float64 { return trial.Quotient(1e9, s.CPUPerKey) }}
+	p99         = metric{"p99", func(s Sample) float64 { return s.Latency.P99 }}
+	deviceShare = metric{"device's share of commits", func(s Sample) float64 { return s.DeviceShare }}
+)
+
+func (m metric) ratio(own, other []Sample) trial.Spread {
+	return trial.Each(own, m.of).Over(trial.Each(other, m.of)).Spread()
 }
 
 func summarise(w speedWorkload, samples map[Server][]Sample) SpeedResult {
-	result := SpeedResult{Name: w.name, Description: w.String(), workload: w}
+	result := SpeedResult{Name: w.name, Description: w.String(), workload: w, samples: samples}
 	for _, name := range allServers {
 		own := samples[name]
-		n := len(own)
-		if n == 0 {
+		if len(own) == 0 {
 			continue
 		}
-		s := ServerResult{
-			Server:          name,
-			KeysPerSecond:   spreadOf(n, func(i int) float64 { return own[i].KeysPerSecond }),
-			P99:             spreadOf(n, func(i int) float64 { return own[i].Latency.P99 }),
-			CPUPerKey:       spreadOf(n, func(i int) float64 { return own[i].CPUPerKey }),
-			HitRatio:        spreadOf(n, func(i int) float64 { return own[i].HitRatio }),
-			ClientBusy:      spreadOf(n, func(i int) float64 { return own[i].ClientBusy }),
-			DeviceShare:     spreadOf(n, func(i int) float64 { return own[i].DeviceShare }),
-			ThroughputRatio: map[Server]Spread{},
-			P99Ratio:        map[Server]Spread{},
-			Samples:         own,
-		}
-		for otherName, other := range samples {
-			if otherName != name {
-				s.ThroughputRatio[otherName] = spreadOf(n, func(i int) float64 { return own[i].KeysPerSecond / other[i].KeysPerSecond })
-				s.P99Ratio[otherName] = spreadOf(n, func(i int) float64 { return own[i].Latency.P99 / other[i].Latency.P99 })
+		spread := func(of func(Sample) float64) trial.Spread { return trial.Each(own, of).Spread() }
+		ratios := func(m metric) map[Server]trial.Spread {
+			over := map[Server]trial.Spread{}
+			for otherName, other := range samples {
+				if otherName != name {
+					over[otherName] = m.ratio(own, other)
+				}
 			}
+			return over
 		}
-		result.Servers = append(result.Servers, s)
+		result.Servers = append(result.Servers, ServerResult{
+			Server:           name,
+			KeysPerSecond:    spread(throughput.of),
+			KeysPerCPUSecond: spread(perCPU.of),
+			P99:              spread(p99.of),
+			CPUPerKey:        spread(func(s Sample) float64 { return s.CPUPerKey }),
+			HitRatio:         spread(func(s Sample) float64 { return s.HitRatio }),
+			ClientBusy:       spread(func(s Sample) float64 { return s.ClientBusy }),
+			DeviceShare:      spread(deviceShare.of),
+			ThroughputRatio:  ratios(throughput),
+			PerCPURatio:      ratios(perCPU),
+			P99Ratio:         ratios(p99),
+			Samples:          own,
+		})
 	}
 	return result
-}
-
-func (r SpeedResult) server(name Server) (ServerResult, bool) {
-	for _, s := range r.Servers {
-		if s.Server == name {
-			return s, true
-		}
-	}
-	return ServerResult{}, false
 }

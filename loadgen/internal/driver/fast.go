@@ -28,7 +28,7 @@ func (c *fastClient) exchange(n int) ([]wire.Result, error) {
 		isGet, id := c.stream.NextIsGet(), c.stream.NextKey()
 		key := c.source.AppendKey(c.key[:0], id)
 		if !isGet {
-			c.pipeline.Queue(wire.Set, key, c.source.ValueSize(id), c.stream.NextTTL())
+			c.pipeline.Queue(wire.Set, key, c.stream.NextValueSize(id), c.stream.NextTTL())
 			continue
 		}
 		c.pipeline.Get(key)

@@ -68,7 +68,7 @@ func (c *libraryClient) exchange(int) ([]wire.Result, error) {
 func (c *libraryClient) set() error {
 	id := c.stream.NextKey()
 	c.key = c.source.AppendKey(c.key[:0], id)
-	c.value = workload.AppendValue(c.value[:0], c.key, c.source.ValueSize(id))
+	c.value = workload.AppendValue(c.value[:0], c.key, c.stream.NextValueSize(id))
 	return c.cache.Set(&memcache.Item{Key: string(c.key), Value: c.value, Expiration: int32(c.stream.NextTTL())})
 }
 

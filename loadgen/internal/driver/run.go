@@ -15,21 +15,55 @@ type window struct{ start, measure, end time.Time }
 // failures after that are counted in the Result, and broken connections are
 // made again. Cancelling ctx ends the run early with what was measured.
 func Run(ctx context.Context, c Config) (Result, error) {
-	if err := c.Validate(); err != nil {
-		return Result{}, err
-	}
-	source, err := workload.NewSource(c.Workload)
+	load, err := Connect(ctx, c)
 	if err != nil {
 		return Result{}, err
 	}
-	workers := make([]*worker, c.Connections)
-	for i := range workers {
-		if workers[i], err = newWorker(ctx, c, source, i); err != nil {
-			return Result{}, err
-		}
-		defer workers[i].close()
-	}
+	defer load.Close()
+	return load.Run(ctx), nil
+}
 
+// Load keeps its connections and its request sequences from one run to the
+// next, so that short runs measure no connecting.
+type Load struct {
+	config  Config
+	workers []*worker
+}
+
+// Connect opens a Load's connections. Cancelling ctx breaks them.
+func Connect(ctx context.Context, c Config) (*Load, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	source, err := workload.NewSource(c.Workload)
+	if err != nil {
+		return nil, err
+	}
+	l := &Load{config: c}
+	for i := range c.Connections {
+		w, err := newWorker(ctx, c, source, i)
+		if err != nil {
+			l.Close()
+			return nil, err
+		}
+		l.workers = append(l.workers, w)
+	}
+	return l, nil
+}
+
+// Close ends the connections.
+func (l *Load) Close() {
+	for _, w := range l.workers {
+		w.close()
+	}
+}
+
+// Run makes one run, as the function [Run] does.
+func (l *Load) Run(ctx context.Context) Result {
+	c, workers := l.config, l.workers
+	for _, w := range workers {
+		w.reset()
+	}
 	start := time.Now()
 	win := window{start, start.Add(c.Warmup), start.Add(c.Warmup + c.Duration)}
 	var running sync.WaitGroup
@@ -50,7 +84,7 @@ func Run(ctx context.Context, c Config) (Result, error) {
 	// that a stall at the end still shows in the latencies.
 	result := merge(workers, time.Since(win.measure))
 	result.Interrupted = ctx.Err() != nil
-	return result, nil
+	return result
 }
 
 func reportProgress(c Config, workers []*worker, done <-chan struct{}) {

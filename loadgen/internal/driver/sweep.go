@@ -2,6 +2,7 @@ package driver
 
 import (
 	"context"
+	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
@@ -16,13 +17,22 @@ const (
 // broken connection is returned. Of the Config it uses Servers, Workload and
 // Timeout.
 func Fill(ctx context.Context, c Config) (Counts, error) {
+	return fill(ctx, c, (*workload.Stream).NextTTL)
+}
+
+// FillUntil is [Fill] with items that all expire in the same second.
+func FillUntil(ctx context.Context, c Config, expiry time.Time) (Counts, error) {
+	return fill(ctx, c, func(*workload.Stream) int { return int(expiry.Unix()) })
+}
+
+func fill(ctx context.Context, c Config, ttl func(*workload.Stream) int) (Counts, error) {
 	source, err := workload.NewSource(c.Workload)
 	if err != nil {
 		return Counts{}, err
 	}
 	ttls := source.Stream(-1)
 	return sweep(ctx, c, source, sweepRequests, func(p *wire.Pipeline, id uint32, key []byte) {
-		p.Queue(wire.Set, key, source.ValueSize(id), ttls.NextTTL())
+		p.Queue(wire.Set, key, source.ValueSize(id), ttl(ttls))
 	})
 }
 

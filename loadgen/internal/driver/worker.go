@@ -66,6 +66,11 @@ func (w *worker) close() {
 	}
 }
 
+func (w *worker) reset() {
+	w.warmup, w.measured, w.unsent = Counts{}, Counts{}, 0
+	w.latencies.hdr.Reset()
+}
+
 func (w *worker) run(ctx context.Context, win window) {
 	if w.config.Rate > 0 {
 		w.runAtRate(ctx, win)

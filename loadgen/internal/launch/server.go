@@ -124,16 +124,21 @@ func (s *Server) CPUTime(ctx context.Context) (time.Duration, error) {
 
 // PeakRSS returns the server's highest resident size so far, in bytes. It
 // needs Linux's /proc.
-func (s *Server) PeakRSS() (int64, error) {
+func (s *Server) PeakRSS() (int64, error) { return s.statusBytes("VmHWM") }
+
+// RSS is like [Server.PeakRSS], for the present size.
+func (s *Server) RSS() (int64, error) { return s.statusBytes("VmRSS") }
+
+func (s *Server) statusBytes(field string) (int64, error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid))
 	if err != nil {
 		return 0, err
 	}
-	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	_, rest, _ := strings.Cut(string(status), field+":")
 	number, _, _ := strings.Cut(rest, "kB")
 	kib, err := strconv.ParseInt(strings.TrimSpace(number), 10, 64)
 	if err != nil {
-		return 0, fmt.Errorf("no VmHWM for %s: %w", s.cmd.Path, err)
+		return 0, fmt.Errorf("no %s for %s: %w", field, s.cmd.Path, err)
 	}
 	return kib << 10, nil
 }

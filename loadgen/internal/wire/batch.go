@@ -34,6 +34,9 @@ const (
 	// commandOverhead bounds a command's bytes other than keys and value.
 	commandOverhead = 40
 	flushSize       = 128 << 10
+	// A value above pieceSize is written and checked in pieces of about that
+	// size. Whole, 64 connections' values would outgrow the processor's caches.
+	pieceSize = 256 << 10
 )
 
 // start fills the command in place. Copying a literal that was just built
@@ -74,10 +77,33 @@ func (b *batch) writeTo(w io.Writer, buf []byte) ([]byte, error) {
 		if c.op != Get && c.op != Delete {
 			buf = strconv.AppendInt(append(buf, " 0 "...), int64(c.ttl), 10)
 			buf = strconv.AppendInt(append(buf, ' '), int64(c.size), 10)
-			buf = workload.AppendValue(append(buf, "\r\n"...), b.key(c.first), c.size)
+			var err error
+			if buf, err = writeValue(w, append(buf, "\r\n"...), b.key(c.first), c.size); err != nil {
+				return nil, err
+			}
 		}
 		buf = append(buf, "\r\n"...)
 		if len(buf) >= flushSize || i == len(b.commands)-1 {
+			if _, err := w.Write(buf); err != nil {
+				return nil, err
+			}
+			buf = buf[:0]
+		}
+	}
+	return buf, nil
+}
+
+// writeValue leaves the value's end, or all of a small one, in buf.
+func writeValue(w io.Writer, buf, key []byte, size int) ([]byte, error) {
+	if size <= pieceSize {
+		return workload.AppendValue(buf, key, size), nil
+	}
+	return writePieces(w, buf, key, size)
+}
+
+func writePieces(w io.Writer, buf, key []byte, size int) ([]byte, error) {
+	for piece := range workload.ValuePieces(key, size) {
+		if buf = append(buf, piece...); len(buf) >= pieceSize {
 			if _, err := w.Write(buf); err != nil {
 				return nil, err
 			}

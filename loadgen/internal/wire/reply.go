@@ -18,8 +18,12 @@ func CheckValue(key, value []byte, flags uint32, allowEmpty bool) error {
 	if flags == 0 && (len(value) > 0 || allowEmpty) && workload.ValueMatches(key, value) {
 		return nil
 	}
+	return wrongValue(key, len(value), flags)
+}
+
+func wrongValue(key []byte, size int, flags uint32) error {
 	return fmt.Errorf("%w for key %s: loadgen never stores these %d bytes with flags %d there",
-		ErrWrongValue, string(key), len(value), flags)
+		ErrWrongValue, string(key), size, flags)
 }
 
 const (
@@ -125,16 +129,47 @@ func (r *replyReader) readValues(b *batch, c *command, result *Result) error {
 		if !ok {
 			return fmt.Errorf("malformed reply %.300q", line)
 		}
-		value, err := r.block(size)
+		matches, err := r.value(key, size)
 		if err != nil {
 			return err
 		}
-		if err := CheckValue(key, value, flags, r.allowEmpty); err != nil {
-			result.Err = err
-		} else {
+		if matches && flags == 0 {
 			result.Hits++
+		} else {
+			result.Err = wrongValue(key, size, flags)
 		}
 	}
+}
+
+// value consumes size bytes and the CRLF after them, and reports whether they
+// belong to the key.
+func (r *replyReader) value(key []byte, size int) (matches bool, err error) {
+	if size > pieceSize {
+		matches, err = r.pieces(key, size)
+	} else if err = r.await(size); err == nil {
+		matches = (size > 0 || r.allowEmpty) && workload.ValueMatches(key, r.take(size))
+	}
+	if err == nil {
+		err = r.await(2)
+	}
+	if err == nil && string(r.take(2)) != "\r\n" {
+		err = fmt.Errorf("a value announced as %d bytes does not end there", size)
+	}
+	return matches, err
+}
+
+func (r *replyReader) pieces(key []byte, size int) (bool, error) {
+	if len(r.buf) < pieceSize {
+		r.buf = append(r.buf, make([]byte, pieceSize-len(r.buf))...)
+	}
+	matches := true
+	for piece := range workload.ValuePieces(key, size) {
+		if err := r.await(len(piece)); err != nil {
+			return false, err
+		}
+		matches = bytes.Equal(r.take(len(piece)), piece) && matches
+	}
+	return matches, nil
 }
 
 // takeHit is the short cut for the usual case: the buffer starts with a whole,
@@ -216,23 +251,23 @@ func (r *replyReader) line() ([]byte, error) {
 	}
 }
 
-// block returns the next size bytes and consumes the CRLF after them.
-func (r *replyReader) block(size int) ([]byte, error) {
-	for r.end-r.start < size+2 {
+// await reads until n bytes are unread.
+func (r *replyReader) await(n int) error {
+	for r.end-r.start < n {
 		if err := r.fill(); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	data := r.buf[r.start:][:size+2]
-	if data[size] != '\r' || data[size+1] != '\n' {
-		return nil, fmt.Errorf("a value announced as %d bytes does not end there", size)
-	}
-	r.start += size + 2
-	return data[:size], nil
+	return nil
 }
 
-// fill reads more. The buffer grows with the bytes that arrive, never with a
-// size that a server merely claims.
+// take consumes n unread bytes, which are valid until the next read.
+func (r *replyReader) take(n int) []byte {
+	r.start += n
+	return r.buf[r.start-n : r.start]
+}
+
+// fill reads more. The buffer grows with the bytes that arrive.
 func (r *replyReader) fill() error {
 	if r.start > 0 {
 		r.start, r.end = 0, copy(r.buf, r.buf[r.start:r.end])

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -97,4 +98,26 @@ func FuzzStats(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestLargeValuesAreSentAndCheckedInPieces(t *testing.T) {
+	key := []byte("large")
+	for _, size := range []int{pieceSize + 1, 3*pieceSize + 8, 1_000_003} {
+		var sent bytes.Buffer
+		rest, err := writeValue(&sent, nil, key, size)
+		value := append(sent.Bytes(), rest...)
+		if err != nil || !bytes.Equal(value, workload.AppendValue(nil, key, size)) {
+			t.Fatalf("%d bytes in pieces differ from the whole: %v", size, err)
+		}
+		for _, damaged := range []int{-1, 0, size / 2, size - 1} {
+			reply := append(bytes.Clone(value), "\r\n"...)
+			if damaged >= 0 {
+				reply[damaged]++
+			}
+			r := replyReader{source: bytes.NewReader(reply), onRead: func(time.Time) {}}
+			if matches, err := r.value(key, size); err != nil || matches != (damaged < 0) || len(r.buf) > pieceSize {
+				t.Errorf("%d bytes, damaged at %d: matches %t, %v, with a buffer of %d", size, damaged, matches, err, len(r.buf))
+			}
+		}
+	}
 }

@@ -3,12 +3,13 @@ package workload
 import (
 	"errors"
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 )
 
-// Distribution is a weighted mix of uniform integer ranges. Its zero value is
-// always zero. A pointer to it is a flag value.
+// Distribution is a weighted mix of integer ranges, each uniform or log-uniform.
+// Its zero value is always zero. A pointer to it is a flag value.
 type Distribution struct {
 	ranges []weightedRange
 }
@@ -16,6 +17,8 @@ type Distribution struct {
 type weightedRange struct {
 	min, max int
 	weight   float64
+	// logSpan is ln((max+1)/min) in a log-uniform range, and otherwise zero.
+	logSpan float64
 	// below is the cumulative probability, scaled to 2³².
 	below uint64
 }
@@ -28,8 +31,19 @@ func Uniform(lo, hi int) Distribution {
 	return Distribution{[]weightedRange{{min: lo, max: hi, weight: 1, below: 1 << 32}}}
 }
 
-// ParseDistribution reads "N", "MIN-MAX", or a comma-separated list of those,
-// each followed by ":WEIGHT". Numbers may end in k or m.
+// LogUniform returns the distribution from lo to hi in which every doubling is
+// equally likely. lo must be positive.
+func LogUniform(lo, hi int) Distribution {
+	d := Uniform(lo, hi)
+	d.ranges[0].logSpan = logSpan(lo, hi)
+	return d
+}
+
+func logSpan(lo, hi int) float64 { return math.Log(float64(hi+1) / float64(lo)) }
+
+// ParseDistribution reads "N", "MIN-MAX", the log-uniform "MIN~MAX", or a
+// comma-separated list of those, each followed by ":WEIGHT". Numbers may end in
+// k or m.
 func ParseDistribution(text string) (Distribution, error) {
 	var d Distribution
 	var total float64
@@ -63,9 +77,12 @@ func parseRange(text string) (r weightedRange, err error) {
 			return r, errors.New("the weight must be a positive number, up to 1e12")
 		}
 	}
-	lo, hi, isRange := strings.Cut(span, "-")
-	if !isRange {
-		hi = lo
+	lo, hi, isLog := strings.Cut(span, "~")
+	if !isLog {
+		var isRange bool
+		if lo, hi, isRange = strings.Cut(span, "-"); !isRange {
+			hi = lo
+		}
 	}
 	if r.min, err = parseAmount(lo); err != nil {
 		return r, err
@@ -75,6 +92,12 @@ func parseRange(text string) (r weightedRange, err error) {
 	}
 	if r.min > r.max {
 		return r, errors.New("write the smaller number first")
+	}
+	if isLog && r.min == 0 {
+		return r, errors.New("a log-uniform range starts at 1 or more")
+	}
+	if isLog && r.min < r.max {
+		r.logSpan = logSpan(r.min, r.max)
 	}
 	return r, nil
 }
@@ -98,6 +121,9 @@ func parseAmount(text string) (int, error) {
 func (d Distribution) Pick(random uint64) int {
 	for i := range d.ranges {
 		if r := &d.ranges[i]; random>>32 < r.below {
+			if r.logSpan > 0 {
+				return min(r.max, int(float64(r.min)*math.Exp(r.logSpan*float64(uint32(random))/(1<<32))))
+			}
 			return r.min + int(uint64(uint32(random))*uint64(r.max-r.min+1)>>32)
 		}
 	}
@@ -127,10 +153,18 @@ func (d Distribution) Mean() float64 {
 	var mean float64
 	var below uint64
 	for _, r := range d.ranges {
-		mean += float64(r.below-below) / (1 << 32) * (float64(r.min) + float64(r.max)) / 2
+		mean += float64(r.below-below) / (1 << 32) * r.mean()
 		below = r.below
 	}
 	return mean
+}
+
+func (r weightedRange) mean() float64 {
+	if r.logSpan > 0 {
+		// Rounding down takes off about a half.
+		return float64(r.max+1-r.min)/r.logSpan - 0.5
+	}
+	return (float64(r.min) + float64(r.max)) / 2
 }
 
 // String returns the form that [ParseDistribution] reads.
@@ -141,7 +175,9 @@ func (d Distribution) String() string {
 	parts := make([]string, len(d.ranges))
 	for i, r := range d.ranges {
 		parts[i] = strconv.Itoa(r.min)
-		if r.max > r.min {
+		if r.logSpan > 0 {
+			parts[i] += "~" + strconv.Itoa(r.max)
+		} else if r.max > r.min {
 			parts[i] += "-" + strconv.Itoa(r.max)
 		}
 		if len(d.ranges) > 1 {

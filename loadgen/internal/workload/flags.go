@@ -19,8 +19,9 @@ func AddFlags(set *pflag.FlagSet) *Flags {
 	s := &f.given
 	set.StringVar(&f.preset, "preset", "", "start from a named workload: "+strings.Join(PresetNames(), ", "))
 	set.IntVar(&s.Keys, "keys", s.Keys, "number of distinct keys")
-	set.Var(&s.KeySize, "key-size", "key bytes: N, MIN-MAX, or a weighted list such as 16:9,40-60:1")
+	set.Var(&s.KeySize, "key-size", "key bytes: N, MIN-MAX, the log-uniform MIN~MAX, or a weighted list such as 16:9,40-60:1")
 	set.Var(&s.ValueSize, "value-size", "value bytes, written as for --key-size; k and m are 1024 and 1024²")
+	set.BoolVar(&s.Resize, "resize", false, "draw a new value size for each set")
 	set.Var(&s.TTL, "ttl", "lifetime of a set in seconds, written as for --key-size; 0 never expires")
 	set.Float64Var(&s.GetRatio, "get-ratio", s.GetRatio, "share of requests that are gets; the rest are sets")
 	set.IntVar(&s.Multiget, "multiget", s.Multiget, "keys in each get")
@@ -42,6 +43,7 @@ func (f *Flags) Spec() (Spec, error) {
 	override(f.set, "keys", &s.Keys, f.given.Keys)
 	override(f.set, "key-size", &s.KeySize, f.given.KeySize)
 	override(f.set, "value-size", &s.ValueSize, f.given.ValueSize)
+	override(f.set, "resize", &s.Resize, f.given.Resize)
 	override(f.set, "ttl", &s.TTL, f.given.TTL)
 	override(f.set, "get-ratio", &s.GetRatio, f.given.GetRatio)
 	override(f.set, "multiget", &s.Multiget, f.given.Multiget)
@@ -50,7 +52,7 @@ func (f *Flags) Spec() (Spec, error) {
 	return s, s.Validate()
 }
 
-func override[T int | uint64 | float64 | Distribution](set *pflag.FlagSet, name string, field *T, given T) {
+func override[T bool | int | uint64 | float64 | Distribution](set *pflag.FlagSet, name string, field *T, given T) {
 	if set.Changed(name) {
 		*field = given
 	}

@@ -100,6 +100,14 @@ func (s *Stream) NextKey() uint32 {
 	return uint32((s.source.zipf.sample(&s.random) + 1) * s.source.stride % n)
 }
 
+// NextValueSize gives the size of the next value set under a key.
+func (s *Stream) NextValueSize(key uint32) int {
+	if s.source.spec.Resize {
+		return s.source.spec.ValueSize.Pick(s.random.next())
+	}
+	return s.source.ValueSize(key)
+}
+
 // NextTTL draws a lifetime in seconds.
 func (s *Stream) NextTTL() int { return s.source.spec.TTL.Pick(s.random.next()) }
 

@@ -27,6 +27,8 @@ type Spec struct {
 	Keys      int          `json:"keys"`
 	KeySize   Distribution `json:"key_size"`
 	ValueSize Distribution `json:"value_size"`
+	// Resize draws a size for each set. Otherwise a key keeps one size.
+	Resize bool `json:"resize"`
 	// TTL is in seconds; zero never expires.
 	TTL Distribution `json:"ttl"`
 	// GetRatio is the share of requests that are gets; the rest are sets.
@@ -103,6 +105,9 @@ func (s Spec) String() string {
 	text := fmt.Sprintf("%d keys of %s B, values of %s B, %.4g%% gets", s.Keys, s.KeySize, s.ValueSize, 100*s.GetRatio)
 	if s.Multiget > 1 {
 		text += fmt.Sprintf(" of %d keys", s.Multiget)
+	}
+	if s.Resize {
+		text += ", resized by each set"
 	}
 	if s.TTL.Max() > 0 {
 		text += fmt.Sprintf(", TTL %s s", s.TTL)

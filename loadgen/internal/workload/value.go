@@ -3,6 +3,7 @@ package workload
 import (
 	"bytes"
 	"encoding/binary"
+	"iter"
 	"math/bits"
 )
 
@@ -52,6 +53,19 @@ func AppendValue(dst, key []byte, size int) []byte {
 		dst = append(dst, noise[stamp%runSize:][:min(runSize, end-len(dst))]...)
 	}
 	return dst[:end]
+}
+
+// ValuePieces yields what [AppendValue] appends, a few KB at a time, so that a
+// large value need never be whole in memory. The pieces must not be changed.
+func ValuePieces(key []byte, size int) iter.Seq[[]byte] {
+	stamp := stampOf(key, size)
+	return func(yield func([]byte) bool) {
+		piece := binary.LittleEndian.AppendUint64(nil, stamp)
+		for left, at := size, stamp; left > 0 && yield(piece[:min(left, len(piece))]); at = fold(at + golden) {
+			left -= len(piece)
+			piece = noise[at%runSize:][:runSize]
+		}
+	}
 }
 
 // ValueMatches reports whether [AppendValue] could have made value for key.

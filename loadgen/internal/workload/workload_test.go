@@ -161,7 +161,7 @@ func TestBadFlagsAreNamed(t *testing.T) {
 }
 
 func FuzzParseDistribution(f *testing.F) {
-	for _, seed := range []string{"32", "1k-1m", "16:9,40-60:0.5", "1:1e-320,2:1e12", "-", ""} {
+	for _, seed := range []string{"32", "1k-1m", "50~1k:2,7~7:1", "0~9", "16:9,40-60:0.5", "1:1e-320,2:1e12", "-", ""} {
 		f.Add(seed, uint64(math.MaxUint64))
 	}
 	f.Fuzz(func(t *testing.T, text string, bits uint64) {
@@ -177,4 +177,24 @@ func FuzzParseDistribution(f *testing.F) {
 			t.Fatalf("%q does not survive printing as %q: %v", text, d, err)
 		}
 	})
+}
+
+func TestResizedValuesAreLogUniform(t *testing.T) {
+	spec := Default()
+	spec.Resize = true
+	if err := spec.ValueSize.Set("64~1023"); err != nil {
+		t.Fatal(err)
+	}
+	const samples = 200_000
+	stream := mustSource(t, spec).Stream(0)
+	var doublings [4]float64
+	var mean float64
+	for range samples {
+		size := float64(stream.NextValueSize(7))
+		doublings[int(math.Log2(size/64))] += 1.0 / samples
+		mean += size / samples
+	}
+	if slices.Min(doublings[:]) < 0.245 || math.Abs(mean/spec.ValueSize.Mean()-1) > 0.01 {
+		t.Errorf("one key's sizes fell %v into each doubling, with a mean of %.1f against %.1f", doublings, mean, spec.ValueSize.Mean())
+	}
 }
