@@ -64,7 +64,7 @@ func TestOpenCLErrorsSayWhatToDo(t *testing.T) {
 	}{
 		{func(h *cl.Device, c *hetm.Config) { h.Memory, c.Size = 64<<20, 64<<20 }, []string{"region of 64 MiB needs", "there are 64", "smaller region"}},
 		{func(h *cl.Device, c *hetm.Config) { h.MaxBuffer, c.Size = 4<<20, 512<<20 }, []string{"512 MiB", "4194304", "smaller region"}},
-		{func(h *cl.Device, c *hetm.Config) { h.MaxBuffer, c.Size, c.ShadowSize = 4<<20, 8<<20, 8<<20 }, []string{"past the device's largest", "shadow"}},
+		{func(h *cl.Device, c *hetm.Config) { h.MaxBuffer = 1 << 20 }, []string{"past the device's largest", "1048576", "another device"}},
 		{func(_ *cl.Device, c *hetm.Config) {
 			c.Kernels = []*hetm.Kernel{{Name: "typo", Source: "int typo(hetm_tx *tx, global const uchar *in, uint len) { return HETM_COMIT; }"}}
 		}, []string{"do not compile", "HETM_COMIT"}},
@@ -118,9 +118,11 @@ func TestOpenCLRunsWritersOfOneGranuleInTwoPasses(t *testing.T) {
 	})
 }
 
-// Sixty calls of 64 KiB are twice what a pass can buffer.
+// Sixty calls of 64 KiB are twice what a pass can buffer on so small a device.
 func TestOpenCLOutlastsItsPool(t *testing.T) {
-	check(t, hardware(t), func(r *rig) {
+	h := hardware(t)
+	h.MaxBuffer = 16 << 20
+	check(t, h, func(r *rig) {
 		c := smallRegion()
 		c.Size, c.ShadowSize = 4<<20, 4<<20
 		r.open(c)

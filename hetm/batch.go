@@ -26,6 +26,9 @@ type Feeder interface {
 type Batch struct {
 	// ID is a small number that no other unsettled batch has.
 	ID int
+	// Wide says that the batch keeps to the Limits of a Pipeline, in place of
+	// MaxInput, MaxOutput and Lanes. One call still outputs at most MaxOutput.
+	Wide bool
 
 	Calls  []Call
 	Input  []byte
@@ -70,4 +73,5 @@ const (
 
 func (b *Batch) reset() {
 	b.Calls, b.Input, b.Quotas, b.Output = b.Calls[:0], b.Input[:0], b.Quotas[:0], b.Output[:0]
+	b.Wide = false
 }

@@ -57,6 +57,12 @@ type Config struct {
 type Counters struct {
 	BytesToDevice, BytesToHost uint64
 	Conflicts                  uint64 // attempts aborted by another kernel thread
+
+	// A device that is driven through a queue of commands also counts these.
+	Launches  uint64 // kernels launched
+	Waits     uint64 // times the host waited to read from it
+	WorkItems uint64 // that batches ended on: those that ran again count once
+	Widest    uint64 // the most work-items in one launch of calls
 }
 
 // Kernel is a transaction that a device can run, in each form that it has. A

@@ -16,7 +16,6 @@ type Context struct {
 	device   Device
 	id       C.cl_context
 	queues   []*Queue
-	buffers  []*Buffer
 	releases []func()
 }
 
@@ -35,22 +34,18 @@ func NewContext(d Device) (*Context, error) {
 func (c *Context) Close() {
 	for _, q := range c.queues {
 		C.clFinish(q.id)
-		q.dropMark()
-		C.clReleaseCommandQueue(q.id)
+		q.forget()
 	}
 	for _, release := range slices.Backward(c.releases) {
 		release()
-	}
-	for _, b := range c.buffers {
-		b.free()
 	}
 	C.clReleaseContext(c.id)
 }
 
 // Buffer is device memory.
 type Buffer struct {
-	// Host mirrors a staged buffer. It is outside Go's heap, so that a transfer
-	// may go on after the call that queued it has returned.
+	// Host mirrors a staged buffer. It is pinned, so the device copies it without
+	// the CPU, and a transfer may go on after the call that queued it has returned.
 	Host []byte
 
 	id   C.cl_mem
@@ -58,39 +53,43 @@ type Buffer struct {
 }
 
 // NewBuffer allocates size bytes, whose contents are undefined.
-func (c *Context) NewBuffer(size int) (*Buffer, error) {
+func (c *Context) NewBuffer(size int) (*Buffer, error) { return c.allocate(size, 0) }
+
+func (c *Context) allocate(size int, flags C.cl_mem_flags) (*Buffer, error) {
 	if size > c.device.MaxBuffer {
-		return nil, fmt.Errorf("a buffer of %d bytes is past the device's largest, %d: use a smaller region, log or shadow", size, c.device.MaxBuffer)
+		return nil, fmt.Errorf("a buffer of %d bytes is past the device's largest, %d: use another device", size, c.device.MaxBuffer)
 	}
 	var status C.cl_int
-	id := C.clCreateBuffer(c.id, C.CL_MEM_READ_WRITE, C.size_t(size), nil, &status)
+	id := C.clCreateBuffer(c.id, C.CL_MEM_READ_WRITE|flags, C.size_t(size), nil, &status)
 	if err := check(fmt.Sprintf("allocating %d bytes", size), status); err != nil {
 		return nil, err
 	}
-	b := &Buffer{id: id, size: size}
-	c.buffers = append(c.buffers, b)
-	return b, nil
+	c.releases = append(c.releases, func() { C.clReleaseMemObject(id) })
+	return &Buffer{id: id, size: size}, nil
 }
 
-// NewStaged is NewBuffer with a mirror on the host.
-func (c *Context) NewStaged(size int) (*Buffer, error) {
+// NewStaged is NewBuffer with a mirror on the host. OpenCL's way to pinned memory
+// is a second buffer, which stays mapped and which no kernel sees.
+func (c *Context) NewStaged(q *Queue, size int) (*Buffer, error) {
 	b, err := c.NewBuffer(size)
-	if err == nil {
-		b.Host = unsafe.Slice((*byte)(C.malloc(C.size_t(size))), size)
+	if err != nil {
+		return nil, err
 	}
-	return b, err
-}
-
-// Free releases a buffer that no queued command uses.
-func (c *Context) Free(b *Buffer) {
-	c.buffers = slices.DeleteFunc(c.buffers, func(other *Buffer) bool { return other == b })
-	b.free()
-}
-
-func (b *Buffer) free() {
-	C.clReleaseMemObject(b.id)
-	C.free(unsafe.Pointer(unsafe.SliceData(b.Host)))
-	*b = Buffer{}
+	pinned, err := c.allocate(size, C.CL_MEM_ALLOC_HOST_PTR)
+	if err != nil {
+		return nil, err
+	}
+	var status C.cl_int
+	host := C.clEnqueueMapBuffer(q.id, pinned.id, C.CL_TRUE, C.CL_MAP_READ|C.CL_MAP_WRITE, 0, C.size_t(size), 0, nil, nil, &status)
+	if err := check(fmt.Sprintf("pinning %d bytes", size), status); err != nil {
+		return nil, err
+	}
+	c.releases = append(c.releases, func() {
+		C.clEnqueueUnmapMemObject(q.id, pinned.id, host, 0, nil, nil)
+		C.clFinish(q.id)
+	})
+	b.Host = unsafe.Slice((*byte)(host), size)
+	return b, nil
 }
 
 // Program is compiled OpenCL C.
@@ -146,6 +145,19 @@ func (p *Program) Kernel(name string) (*Kernel, error) {
 	}
 	group := min(size(C.CL_KERNEL_PREFERRED_WORK_GROUP_SIZE_MULTIPLE), size(C.CL_KERNEL_WORK_GROUP_SIZE))
 	return &Kernel{id: id, name: name, group: group}, nil
+}
+
+// Name is that of the entry point.
+func (k *Kernel) Name() string { return k.name }
+
+// MaxItems keeps every launch the same shape: PoCL compiles a kernel once more
+// for a grid of 65,535 work-items or more.
+const MaxItems = 1 << 15
+
+// Items is how many work-items Run starts when asked for n: at least one, and
+// maybe fewer than n, so kernels must stride.
+func (k *Kernel) Items(n int) int {
+	return min((max(n, 1)+k.group-1)/k.group, MaxItems/k.group) * k.group
 }
 
 // Arg is an argument of a kernel.

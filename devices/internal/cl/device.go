@@ -22,7 +22,10 @@ import (
 type Device struct {
 	Name, Platform string
 	Version        string // as "OpenCL 1.2 …"
+	Driver         string // its version
 	Kind           Kind
+	Units          int // compute units
+	GroupSize      int // the most work-items in a work-group
 	Memory         int // bytes
 	MaxBuffer      int // bytes
 	LittleEndian   bool
@@ -85,7 +88,10 @@ func describe(platform C.cl_platform_id, id C.cl_device_id) Device {
 		Name:         info[label](id, C.CL_DEVICE_NAME).String(),
 		Platform:     platformName.String(),
 		Version:      info[label](id, C.CL_DEVICE_VERSION).String(),
+		Driver:       info[label](id, C.CL_DRIVER_VERSION).String(),
 		Kind:         Accelerator,
+		Units:        int(info[uint32](id, C.CL_DEVICE_MAX_COMPUTE_UNITS)),
+		GroupSize:    int(info[uintptr](id, C.CL_DEVICE_MAX_WORK_GROUP_SIZE)),
 		Memory:       int(info[uint64](id, C.CL_DEVICE_GLOBAL_MEM_SIZE)),
 		MaxBuffer:    int(info[uint64](id, C.CL_DEVICE_MAX_MEM_ALLOC_SIZE)),
 		LittleEndian: info[uint32](id, C.CL_DEVICE_ENDIAN_LITTLE) != 0,
@@ -111,7 +117,7 @@ func text(b []byte) string {
 }
 
 // info returns zero for what the device will not tell.
-func info[T uint32 | uint64 | label](id C.cl_device_id, name C.cl_device_info) (v T) {
+func info[T uint32 | uint64 | uintptr | label](id C.cl_device_id, name C.cl_device_info) (v T) {
 	C.clGetDeviceInfo(id, name, C.size_t(unsafe.Sizeof(v)), unsafe.Pointer(&v), nil)
 	return v
 }

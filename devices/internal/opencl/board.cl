@@ -1,8 +1,6 @@
 // The device's memory, which every kernel is given.
 
 #define HETM_NONE 0xffffffffu
-#define HETM_READ 1u
-#define HETM_WRITTEN 2u
 
 #define HETM_EACH(i, n) for (uint i = get_global_id(0); i < (n); i += get_global_size(0))
 
@@ -10,34 +8,22 @@ typedef ulong8 hetm_line;
 
 typedef struct {
     global hetm_line *banks[HETM_BANKS]; // the replica
-    global uint *marks;                  // the read and write bitmaps, interleaved
-
-    // Bits are cleared by these two lists, so a small round is cheap in a large
-    // region. HETM_NONE replaces a granule that was rolled back.
-    global uint *written; // the granule in each slot of the shadow
-    global uint *read;    // granules that were read before anything wrote them
-    global hetm_line *shadow;
-
-    // For granules that the round has only reduced.
-    global uint *reduced;    // a table from granule to slot
-    global uint *reduced_at; // for each slot, its place in that table or HETM_NONE
-    global long *operands;   // for each word of the shadow, summed over the round
-    global uchar *operators; // likewise: the operator plus one, or 0
-
-    uint lines, partition_lines, reduced_size;
+    global uint *marks;                  // the write bitmap
+    uint lines;
     uint granule_shift, bank_shift; // from lines
 } hetm_board;
 
-#define HETM_BOARD_PARAMETERS                                                               \
-    HETM_BANK_PARAMETERS, global uint *marks, global uint *written, global uint *read,      \
-        global hetm_line *shadow, global uint *reduced, global uint *reduced_at,            \
-        global long *operands, global uchar *operators, ulong lines, ulong partition_lines, \
-        ulong reduced_size, ulong granule_shift, ulong bank_shift
+#define HETM_BOARD_PARAMETERS \
+    HETM_BANK_PARAMETERS, global uint *marks, global uint *state, ulong lines, ulong granule_shift, ulong bank_shift
 
-#define HETM_BOARD                                                                        \
-    {{HETM_BANK_ARGUMENTS}, marks, written, read, shadow, reduced, reduced_at, operands,  \
-     operators, (uint)lines, (uint)partition_lines, (uint)reduced_size,                   \
-     (uint)granule_shift, (uint)bank_shift}
+#define HETM_BOARD {{HETM_BANK_ARGUMENTS}, marks, (uint)lines, (uint)granule_shift, (uint)bank_shift}
+
+#define HETM_FRAME_PARAMETERS global uint *frame, ulong header_at, ulong ticket
+
+// A kernel that finds another pass's header would follow its offsets, so it does nothing.
+#define HETM_HEADER                          \
+    global uint *header = frame + header_at; \
+    if (header[HETM_HEADER_TICKET] != (uint)ticket) return
 
 // A granule lies in one bank, so its lines follow its first.
 global hetm_line *hetm_replica(const hetm_board *b, uint line) {
@@ -48,21 +34,13 @@ global hetm_line *hetm_replica(const hetm_board *b, uint line) {
 #endif
 }
 
-void hetm_copy_granule(const hetm_board *b, global hetm_line *dst, global const hetm_line *src) {
-    for (uint i = 0; i < 1u << b->granule_shift; i++) dst[i] = src[i];
+// hetm_marked is for kernels in which no mark changes.
+bool hetm_marked(const hetm_board *b, uint granule) { return b->marks[granule / 32] >> granule % 32 & 1; }
+
+// hetm_mark reports whether the mark is new.
+bool hetm_mark(const hetm_board *b, uint granule) {
+    return !(atomic_or(&b->marks[granule / 32], 1u << granule % 32) >> granule % 32 & 1);
 }
-
-ulong hetm_partition(const hetm_board *b, uint line) { return 1UL << (line / b->partition_lines); }
-
-// hetm_marks is for kernels in which no mark changes.
-uint hetm_marks(const hetm_board *b, uint granule) { return b->marks[granule / 16] >> (granule % 16 * 2) & 3; }
-
-// hetm_mark returns the granule's bits as they were.
-uint hetm_mark(const hetm_board *b, uint granule, uint bits) {
-    return atomic_or(&b->marks[granule / 16], bits << (granule % 16 * 2)) >> (granule % 16 * 2) & 3;
-}
-
-void hetm_unmark(const hetm_board *b, uint granule) { atomic_and(&b->marks[granule / 16], ~(3u << (granule % 16 * 2))); }
 
 uint hetm_hash(uint key, uint size) { return mul_hi(key * 0x9e3779b1u, size); }
 
@@ -88,7 +66,40 @@ long hetm_fold(uint op, long a, long b) {
     return op == HETM_ADD ? (long)((ulong)a + (ulong)b) : op == HETM_MIN ? min(a, b) : max(a, b);
 }
 
-// hetm_in_shadow is the index in the shadow of a line whose granule has the slot.
-ulong hetm_in_shadow(const hetm_board *b, uint slot, uint line) {
-    return ((ulong)slot << b->granule_shift) + (line & ((1u << b->granule_shift) - 1));
+// These are proof.go's digest.
+typedef struct {
+    ulong sum, sums;
+} hetm_digest;
+
+hetm_digest hetm_begin(ulong ticket, uint unit) {
+    ulong seed = ((ulong)(uint)ticket << 32 | unit) * HETM_MIXER;
+    return (hetm_digest){seed, 0};
+}
+
+void hetm_add(hetm_digest *d, ulong word) {
+    d->sum += word;
+    d->sums += d->sum ^ d->sum >> 29;
+}
+
+void hetm_add_words(hetm_digest *d, global const ulong *words, uint n) {
+    for (uint i = 0; i < n; i++) hetm_add(d, words[i]);
+}
+
+void hetm_add_bytes(hetm_digest *d, global const uchar *b, uint n) {
+    for (; n >= 8; b += 8, n -= 8) hetm_add(d, as_ulong(vload8(0, b)));
+    ulong tail = 0;
+    for (uint i = 0; i < n; i++) tail |= (ulong)b[i] << 8 * i;
+    hetm_add(d, tail);
+}
+
+uint hetm_proof(hetm_digest d) {
+    ulong h = d.sums * HETM_MIXER + d.sum;
+    return (h ^ h >> 32) * HETM_MIXER >> 32;
+}
+
+// hetm_sign adds a work-item's share to the pass's receipt, and to the total that
+// a later hetm_execute demands before it trusts the replica.
+void hetm_sign(global uint *receipt, global uint *state, uint share) {
+    atomic_add(receipt, share);
+    atomic_add(&state[HETM_STATE_SIGNED], share);
 }

@@ -3,62 +3,77 @@
 package opencl
 
 import (
-	"encoding/binary"
 	"fmt"
 	"math/bits"
+	"math/rand/v2"
 	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/devices/internal/cl"
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
-var le = binary.LittleEndian
-
 // New returns a device that keeps within the hardware's Memory and MaxBuffer.
-func New(hardware cl.Device) hetm.Device { return &device{hardware: hardware} }
-
-type device struct {
-	hardware                    cl.Device
-	toDevice, toHost, conflicts atomic.Uint64
-	*board                      // nil while closed
+func New(hardware cl.Device) hetm.Pipeline {
+	return &device{hardware: hardware, sizes: sizesFor(hardware)}
 }
 
-// board is what Open makes: board.cl's buffers, and what the host knows of them.
+// Hardware returns what New was given, if New made the device.
+func Hardware(d hetm.Device) (cl.Device, bool) {
+	if ours, ok := d.(*device); ok {
+		return ours.hardware, true
+	}
+	return cl.Device{}, false
+}
+
+type device struct {
+	hardware cl.Device
+	sizes    sizes
+	count    struct{ toDevice, toHost, conflicts, launches, waits, workItems, widest atomic.Uint64 }
+	*board   // nil while closed
+}
+
+// board is what Open makes: the device's memory, and what the host knows of it.
 type board struct {
 	config    hetm.Config
 	bankSize  int
-	slotLimit int // of the shadow
-	readLimit int // of the read list
+	slotLimit int // granules that a round may write
+	readLimit int // and touch
 
-	context  *cl.Context
-	queue    *cl.Queue
-	copyBack *cl.Queue // Fetch's, so that it can overlap a launch
+	context                          *cl.Context
+	apply, execute, commit, gatherer *cl.Kernel
+	banks                            []*cl.Buffer
+	frames                           [2]frame
 
-	execute, commit, validate, apply, rollBack, seal *cl.Kernel
+	ledger  ledger
+	backlog backlog
+	cut     cut
+	outbox  outbox
 
-	banks             []*cl.Buffer
-	written, batch    *cl.Buffer
-	found, cut, table *cl.Buffer // hetm_validate's conflicts, cut and newest
-
-	round    round
-	cutLines int
-	outbox   outbox
-	launch   launch
+	// These carry over from pass to pass.
+	passes      int
+	firstTicket uint32 // random, since reopened memory may hold the last board's proofs
+	signed      uint32 // what stateSigned will be
+	turn        int
+	lastChains  int // in the last pass that committed
+	quiet       int // passes since one needed its commit
+	forecast    forecast
+	lastCall    [1 << 16]int32 // of each lane, while a batch is loaded
 }
 
 const (
 	// maxBanks keeps a kernel's arguments within the 1,024 bytes that every device takes.
 	maxBanks = 64
-	// readsPerSlot sizes the read list by the shadow.
+	// readsPerSlot sizes the read set by the shadow.
 	readsPerSlot = 16
-	batchBytes   = hetm.MaxInput + hetm.MaxOutput + 4*(hetm.Lanes+1+hetm.MaxCalls+maxPassCalls*(callWords+resultWords)+headerWords)
 )
+
+func (d *device) Limits() hetm.Limits { return d.sizes.Limits }
 
 func (d *device) Open(c hetm.Config) error {
 	defer cl.KeepSignals()()
 	context, err := cl.NewContext(d.hardware)
 	if err == nil {
-		d.board = &board{config: c, context: context}
+		d.board = &board{config: c, context: context, firstTicket: rand.Uint32()}
 		if err = d.prepare(); err != nil {
 			_ = d.Close() // it cannot fail
 		}
@@ -78,7 +93,11 @@ func (d *device) Close() error {
 }
 
 func (d *device) Counters() hetm.Counters {
-	return hetm.Counters{BytesToDevice: d.toDevice.Load(), BytesToHost: d.toHost.Load(), Conflicts: d.conflicts.Load()}
+	c := &d.count
+	return hetm.Counters{
+		BytesToDevice: c.toDevice.Load(), BytesToHost: c.toHost.Load(), Conflicts: c.conflicts.Load(),
+		Launches: c.launches.Load(), Waits: c.waits.Load(), WorkItems: c.workItems.Load(), Widest: c.widest.Load(),
+	}
 }
 
 // allocation is a buffer to be made, and the word that it starts full of.
@@ -88,10 +107,16 @@ type allocation struct {
 	fill   uint32
 }
 
-func (d *device) prepare() (err error) {
-	c := d.config
-	d.slotLimit = max(1, min(c.ShadowSize, c.Size)/c.Granule)
+func lineShift(bytes int) int { return bits.TrailingZeros(uint(bytes / hetm.LineSize)) }
+
+func (d *device) prepare() error {
+	c, pool := d.config, d.sizes.pool
+	d.slotLimit = min(max(1, min(c.ShadowSize, c.Size)/c.Granule), 1<<26)
 	d.readLimit = max(readsPerSlot*d.slotLimit, callReads)
+	d.ledger.geometry = geometry{
+		lines: uint32(c.Size / hetm.LineSize), partitionLines: uint32(c.Size / c.Partitions / hetm.LineSize),
+		granuleBytes: c.Granule, granuleShift: lineShift(c.Granule),
+	}
 	d.bankSize = 1 << (bits.Len(uint(min(d.hardware.MaxBuffer, 1<<36))|1) - 1)
 	banks := (c.Size + d.bankSize - 1) / d.bankSize
 	if d.bankSize < c.Granule || banks > maxBanks {
@@ -104,51 +129,36 @@ func (d *device) prepare() (err error) {
 	for i := range d.banks {
 		plan = append(plan, allocation{&d.banks[i], min(d.bankSize, c.Size-i*d.bankSize), 0})
 	}
-	var marks, read, shadow, reduced, reducedAt, operands, operators, links, records, buckets, locks, claimed *cl.Buffer
-	shadowSize := d.slotLimit * c.Granule
-	// The order is that of HETM_BOARD_PARAMETERS, and then of HETM_PASS_PARAMETERS.
+	var marks, state, links, records, buckets, locks, claimed *cl.Buffer
 	plan = append(plan,
-		allocation{&marks, 4 * (c.Size/c.Granule/16 + 1), 0},
-		allocation{&d.written, 4 * d.slotLimit, none},
-		allocation{&read, 4 * d.readLimit, none},
-		allocation{&shadow, shadowSize, 0},
-		allocation{&reduced, 16 * d.slotLimit, none},
-		allocation{&reducedAt, 4 * d.slotLimit, none},
-		allocation{&operands, shadowSize, 0},
-		allocation{&operators, shadowSize / 8, 0})
-	boardBuffers := len(plan)
-	plan = append(plan,
-		allocation{&links, linkBytes * poolRecords, 0},
-		allocation{&records, hetm.LineSize * poolRecords, 0},
-		allocation{&buckets, 4 * (chainBuckets*hetm.Lanes + callBuckets*maxPassCalls), 0},
-		allocation{&locks, 2 * 16 * poolRecords, none},
-		allocation{&claimed, 2 * 4 * poolRecords, 0},
-		allocation{&d.found, 8, 0})
+		allocation{&marks, 4 * (c.Size/c.Granule/32 + 1), 0},
+		allocation{&state, 4 * stateWords, 0},
+		allocation{&links, linkBytes * pool, 0},
+		allocation{&records, hetm.LineSize * pool, 0},
+		allocation{&buckets, 4 * (chainBuckets + callBuckets) * d.sizes.Calls, 0},
+		allocation{&locks, 2 * 16 * pool, none},
+		allocation{&claimed, 2 * 4 * pool, 0})
 	if err := d.allocate(plan); err != nil {
 		return err
 	}
 
-	var args []cl.Arg
-	for _, a := range plan[:boardBuffers] {
-		args = append(args, (*a.buffer).Arg())
+	// The order is that of HETM_BOARD_PARAMETERS, and then of HETM_PASS_PARAMETERS.
+	var board []cl.Arg
+	for _, bank := range d.banks {
+		board = append(board, bank.Arg())
 	}
-	args = append(args, cl.Ulong(c.Size/hetm.LineSize), cl.Ulong(d.partitionLines()), cl.Ulong(2*d.slotLimit),
-		cl.Ulong(lineShift(c.Granule)), cl.Ulong(lineShift(d.bankSize)))
-	pass := []cl.Arg{d.batch.Arg(), links.Arg(), records.Arg(), buckets.Arg(), locks.Arg(), claimed.Arg()}
-	if err := d.build(args, pass); err != nil {
+	board = append(board, marks.Arg(), state.Arg(), cl.Ulong(c.Size/hetm.LineSize), cl.Ulong(lineShift(c.Granule)), cl.Ulong(lineShift(d.bankSize)))
+	pass := []cl.Arg{links.Arg(), records.Arg(), buckets.Arg(), locks.Arg(), claimed.Arg(), cl.Ulong(pool)}
+	if err := d.build(board, pass); err != nil {
 		return err
 	}
 	return d.warm()
 }
 
-func lineShift(bytes int) int { return bits.TrailingZeros(uint(bytes / hetm.LineSize)) }
-
-func (b *board) partitionLines() int { return b.config.Size / b.config.Partitions / hetm.LineSize }
-
 // allocate fills each buffer, since a runtime may put off finding the memory
-// until its first use.
+// until its first use. For the frames, warm does that.
 func (d *device) allocate(plan []allocation) (err error) {
-	total := batchBytes + d.outboxBytes(d.slotLimit, 0) + firstCutLines*(hetm.LineSize+loggedBytes+8)
+	total := len(d.frames) * d.sizes.frameBytes()
 	for _, a := range plan {
 		total += a.size
 	}
@@ -156,25 +166,24 @@ func (d *device) allocate(plan []allocation) (err error) {
 		return fmt.Errorf("a region of %d MiB needs %d MiB of device memory, and there are %d: use a smaller region or another device",
 			d.config.Size>>20, total>>20+1, d.hardware.Memory>>20)
 	}
-	if d.queue, err = d.context.NewQueue(); err != nil {
-		return err
-	}
-	if d.copyBack, err = d.context.NewQueue(); err != nil {
-		return err
+	var q *cl.Queue
+	for i := range d.frames {
+		f := &d.frames[i]
+		if q, err = d.context.NewQueue(); err != nil {
+			return err
+		}
+		if f.buffer, err = d.context.NewStaged(q, d.sizes.frameBytes()); err != nil {
+			return err
+		}
+		f.queue, f.other = q, &d.frames[1-i]
 	}
 	for _, a := range plan {
 		if *a.buffer, err = d.context.NewBuffer(a.size); err != nil {
 			return err
 		}
-		d.queue.Fill(*a.buffer, a.fill)
+		q.Fill(*a.buffer, a.fill)
 	}
-	if d.batch, err = d.context.NewStaged(batchBytes); err != nil {
-		return err
-	}
-	if err := d.growOutbox(d.outboxBytes(d.slotLimit, 0)); err != nil {
-		return err
-	}
-	return d.growCut(firstCutLines)
+	return q.Wait()
 }
 
 func (d *device) build(board, pass []cl.Arg) error {
@@ -187,12 +196,10 @@ func (d *device) build(board, pass []cl.Arg) error {
 		name   string
 		args   []cl.Arg
 	}{
+		{&d.apply, "hetm_apply", nil},
 		{&d.execute, "hetm_execute", pass},
 		{&d.commit, "hetm_commit", pass},
-		{&d.validate, "hetm_validate", []cl.Arg{d.found.Arg()}},
-		{&d.apply, "hetm_apply", []cl.Arg{d.found.Arg()}},
-		{&d.rollBack, "hetm_roll_back", nil},
-		{&d.seal, "hetm_seal", nil},
+		{&d.gatherer, "hetm_gather", nil},
 	} {
 		if *k.kernel, err = program.Kernel(k.name); err != nil {
 			return err
@@ -204,41 +211,19 @@ func (d *device) build(board, pass []cl.Arg) error {
 	return nil
 }
 
-// warm runs every kernel on no work. A runtime may compile at the first launch,
-// which takes longer than the region allows any call but Open.
+// warm runs every kernel with a ticket that it refuses. A runtime may compile at
+// the first launch, which takes longer than the region allows any call but Open.
 func (d *device) warm() error {
-	zero, q := cl.Ulong(0), d.queue
-	clear(d.batch.Host[:4*headerWords])
-	q.Send(d.batch, 0, 4*headerWords)
-	q.Run(d.execute, 0, zero)
-	q.Run(d.commit, 0, zero, zero)
-	q.Run(d.validate, 0, d.cut.Arg(), d.table.Arg(), zero)
-	q.Run(d.apply, 0, d.cut.Arg(), d.table.Arg(), zero, zero)
-	q.Run(d.rollBack, 0, zero, zero, zero, zero)
-	q.Run(d.seal, 0, d.outbox.buffer.Arg(), zero, zero, zero)
-	return q.Finish()
-}
-
-func (d *device) send(b *cl.Buffer, from, to int) {
-	d.toDevice.Add(uint64(to - from))
-	d.queue.Send(b, from, to)
-}
-
-func (d *device) receive(b *cl.Buffer, at int, dst []byte) error {
-	d.toHost.Add(uint64(len(dst)))
-	return d.queue.Read(b, at, dst)
-}
-
-func (d *device) Read(addr int, dst []byte) error {
-	if addr < 0 || addr+len(dst) > d.config.Size {
-		return fmt.Errorf("reading bytes %d to %d of a region of %d", addr, addr+len(dst), d.config.Size)
-	}
-	for len(dst) > 0 {
-		n := min(len(dst), d.bankSize-addr%d.bankSize)
-		if err := d.receive(d.banks[addr/d.bankSize], addr%d.bankSize, dst[:n]); err != nil {
+	for i := range d.frames {
+		f := &d.frames[i]
+		clear(f.buffer.Host[:4*headerWords])
+		f.queue.Send(f.buffer, 0, 4*headerWords)
+		for _, k := range []*cl.Kernel{d.apply, d.execute, d.commit, d.gatherer} {
+			f.queue.Run(k, 0, cl.Event{}, []cl.Arg{f.buffer.Arg(), cl.Ulong(0), cl.Ulong(1)})
+		}
+		if err := f.queue.Wait(); err != nil {
 			return err
 		}
-		addr, dst = addr+n, dst[n:]
 	}
 	return nil
 }

@@ -9,113 +9,40 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/hetmcached/hetmcached/devices/internal/cl"
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
-// The batch buffer is 32-bit words. One transfer sends it up to the end of the
-// header, and one brings it back from the start of the header:
-//
-//	| input | chains | calls | quotas | header | results | output |
-//
-// A chain is the index of its first call; one more closes the last.
-const (
-	headerChains     = iota // how many
-	headerChainsAt          // in words, like the next three
-	headerCallsAt           //
-	headerQuotasAt          //
-	headerOutputAt          //
-	headerOutputRoom        // bytes
-	headerTurn              // which lock table
-	headerDirty             // whether any write bit is set
+var constants = map[string]uint64{
+	"LINE": hetm.LineSize, "MAX_OUTPUT": hetm.MaxOutput, "MAX_ITEMS": cl.MaxItems, "MIXER": mixer,
+	"ADD": uint64(hetm.Add), "MIN": uint64(hetm.Min), "MAX": uint64(hetm.Max),
 
-	// The kernels change the rest.
-	headerOutput    // bytes taken
-	headerRecords   // taken from the pool
-	headerClaims    // locks in use
-	headerUnsettled // whether hetm_commit has anything to do
-	headerSlotsLeft // not yet reserved
-	headerReadsLeft //
-	headerSlots     // of the shadow, in use
-	headerReads     // the length of the read list
-	headerWords
-)
-
-// Words of a call.
-const (
-	callOffset = iota
-	callLen
-	callQuota
-	callFlags
-	callWords
-
-	startsLane  = 1
-	laneIsFresh = 2 // with startsLane: a snapshot read may commit at once
-	kernelShift = 16
-)
-
-// Words of a result.
-const (
-	resultStatus = iota
-	resultOffset
-	resultLen
-	resultTouched // two words
-	_
-	resultReads // lists of records, from one kernel to the next
-	resultWrites
-	resultWords
-
-	resultWinner = resultOffset // of a lost call: the chain that beat it
-)
-
-// How a pass leaves a call.
-const (
-	pending = iota // not run, or run after a call that lost
-	committed
-	speculative
-	tooLarge // beyond the device in any pass
-	noRoom   // in its quota, the output or the shadow
-	lost
-
-	aborted = 1 << 8
-)
-
-const (
-	none = ^uint32(0)
-
-	poolRecords = 1 << 15 // in a pass
-	callRecords = 1 << 11 // for one call, which may thus write 128 KiB
-	callReads   = 1 << 18 // granules; times hetm.Lanes, it must fit an int32
-	linkBytes   = 16
-	loggedBytes = 16
-
-	// A chain finds its written lines through this many buckets, and more for each call.
-	chainBuckets = 32
-	callBuckets  = 2
-)
-
-var constants = map[string]int{
-	"LINE": hetm.LineSize, "MAX_OUTPUT": hetm.MaxOutput,
-	"ADD": int(hetm.Add), "MIN": int(hetm.Min), "MAX": int(hetm.Max),
+	"STATE_SIGNED": stateSigned, "STATE_CLAIMS": stateClaims, "TURNS": turns,
 
 	"HEADER_CHAINS": headerChains, "HEADER_CHAINS_AT": headerChainsAt, "HEADER_CALLS_AT": headerCallsAt,
-	"HEADER_QUOTAS_AT": headerQuotasAt, "HEADER_OUTPUT_AT": headerOutputAt, "HEADER_OUTPUT_ROOM": headerOutputRoom,
-	"HEADER_TURN": headerTurn, "HEADER_DIRTY": headerDirty, "HEADER_OUTPUT": headerOutput,
-	"HEADER_RECORDS": headerRecords, "HEADER_CLAIMS": headerClaims, "HEADER_UNSETTLED": headerUnsettled,
-	"HEADER_SLOTS_LEFT": headerSlotsLeft, "HEADER_READS_LEFT": headerReadsLeft,
-	"HEADER_SLOTS": headerSlots, "HEADER_READS": headerReads, "HEADER_WORDS": headerWords,
+	"HEADER_QUOTAS_AT": headerQuotasAt, "HEADER_BACKLOG_AT": headerBacklogAt, "HEADER_HEAP_AT": headerHeapAt,
+	"HEADER_LINES": headerLines, "HEADER_UNMARKS": headerUnmarks, "HEADER_WANTED": headerWanted,
+	"HEADER_TURN": headerTurn, "HEADER_DIRTY": headerDirty, "HEADER_SIGNED": headerSigned,
+	"HEADER_JOURNAL_ROOM": headerJournalRoom, "HEADER_OUTPUT": headerOutput, "HEADER_JOURNAL": headerJournal,
+	"HEADER_RECORDS": headerRecords, "HEADER_OUTPUT_LEFT": headerOutputLeft, "HEADER_JOURNAL_LEFT": headerJournalLeft,
+	"HEADER_SLOTS_LEFT": headerSlotsLeft, "HEADER_READS_LEFT": headerReadsLeft, "HEADER_APPLIED": headerApplied,
+	"HEADER_EXECUTED": headerExecuted, "HEADER_COMMITTED": headerCommitted, "HEADER_GATHERED": headerGathered,
+	"HEADER_TICKET": headerTicket, "HEADER_WORDS": headerWords,
 
 	"CALL_OFFSET": callOffset, "CALL_LEN": callLen, "CALL_QUOTA": callQuota, "CALL_FLAGS": callFlags,
 	"CALL_WORDS": callWords, "STARTS_LANE": startsLane, "FRESH": laneIsFresh, "KERNEL_SHIFT": kernelShift,
 
-	"RESULT_STATUS": resultStatus, "RESULT_OFFSET": resultOffset, "RESULT_LEN": resultLen,
-	"RESULT_TOUCHED": resultTouched, "RESULT_READS": resultReads, "RESULT_WRITES": resultWrites,
-	"RESULT_WINNER": resultWinner, "RESULT_WORDS": resultWords,
+	"RESULT_STATUS": resultStatus, "RESULT_OFFSET": resultOffset, "RESULT_LEN": resultLen, "RESULT_PROOF": resultProof,
+	"RESULT_JOURNAL_AT": resultJournalAt, "RESULT_JOURNAL_LEN": resultJournalLen, "RESULT_JOURNAL_PROOF": resultJournalProof,
+	"RESULT_READS": resultReads, "RESULT_WRITES": resultWrites, "RESULT_WORDS": resultWords,
 
 	"PENDING": pending, "COMMITTED": committed, "SPECULATIVE": speculative, "TOO_LARGE": tooLarge,
-	"NO_ROOM": noRoom, "LOST": lost, "ABORTED": aborted,
+	"NO_ROOM": noRoom, "ABORTED": aborted,
 
-	"POOL_RECORDS": poolRecords, "CALL_RECORDS": callRecords, "CALL_READS": callReads,
-	"CHAIN_BUCKETS": chainBuckets, "CALL_BUCKETS": callBuckets,
+	"STORED": entryStored, "FOLDED": entryFolded, "OPERAND": entryOperand, "SPANS": entrySpans, "SAVED": entrySaved,
+	"ENTRY_KIND_SHIFT": entryKindShift, "ENTRY_DETAIL_SHIFT": entryDetailShift,
+
+	"CALL_RECORDS": callRecords, "CALL_READS": callReads, "CHAIN_BUCKETS": chainBuckets, "CALL_BUCKETS": callBuckets,
 }
 
 var (
@@ -125,8 +52,8 @@ var (
 	txSource string
 	//go:embed pass.cl
 	passSource string
-	//go:embed round.cl
-	roundSource string
+	//go:embed lines.cl
+	linesSource string
 )
 
 // source returns the whole program. The region's geometry is not in it, so that
@@ -149,7 +76,7 @@ func source(banks int, kernels []*hetm.Kernel) string {
 	file("board.cl", boardSource)
 	file("tx.cl", txSource)
 	file("pass.cl", passSource)
-	file("round.cl", roundSource)
+	file("lines.cl", linesSource)
 
 	var cases strings.Builder
 	included := map[string]bool{}

@@ -10,15 +10,11 @@
 // A record is 64 bytes from the pass's pool, and a link that says what they are.
 typedef struct {
     uint line;
-    uint kind;   // one of the four below, plus HETM_KINDS times the call
+    uint kind;   // one of journal.go's first four, plus HETM_KINDS times the call
     uint next;   // in the call's reads, or in its writes; newest first
     uint bucket; // the next line in the work-item's bucket; newest first
 } hetm_link;
 
-#define HETM_STORED 0u  // a line as a call left it
-#define HETM_FOLDED 1u  // the same, if only by reductions
-#define HETM_OPERAND 2u // a reduction: the word in the line, the operator, the operand
-#define HETM_SPANS 3u   // the first and last lines of up to HETM_SPAN_COUNT reads
 #define HETM_KINDS 4u
 #define HETM_SPAN_COUNT 8u
 
@@ -28,6 +24,7 @@ typedef struct {
     global uchar *output;
     global hetm_link *links;
     global hetm_line *records;
+    uint pool; // how many of them
 
     // Of the work-item.
     global uint *buckets; // its written lines; undefined until buffering
@@ -41,7 +38,6 @@ typedef struct {
     uint2 spans[HETM_SPAN_COUNT]; // reads that are not yet in a record
     uint span_count, granules_read;
     bool snapshot; // it has seen nothing but the round's opening state
-    ulong touched;
     global int *quota;
     uint output_at, output_len;
 } hetm_tx;
@@ -64,7 +60,7 @@ uint hetm_record(hetm_tx *tx, uint *list, uint line, uint kind) {
     if (++tx->record_count > HETM_CALL_RECORDS) hetm_fail(tx, HETM_TOO_LARGE);
     if (hetm_failed(tx)) return HETM_NONE;
     uint r = atomic_inc(&tx->header[HETM_HEADER_RECORDS]);
-    if (r >= HETM_POOL_RECORDS) {
+    if (r >= tx->pool) {
         hetm_fail(tx, HETM_PENDING);
         return HETM_NONE;
     }
@@ -76,11 +72,7 @@ uint hetm_record(hetm_tx *tx, uint *list, uint line, uint kind) {
 
 void hetm_save_spans(hetm_tx *tx) {
     uint r = tx->span_count ? hetm_record(tx, &tx->reads, tx->span_count, HETM_SPANS) : HETM_NONE;
-    for (uint i = 0; i < tx->span_count && r != HETM_NONE; i++) {
-        uint2 s = tx->spans[i];
-        ((global uint2 *)&tx->records[r])[i] = s;
-        tx->touched |= (hetm_partition(&tx->board, s.y) << 1) - hetm_partition(&tx->board, s.x);
-    }
+    for (uint i = 0; i < tx->span_count && r != HETM_NONE; i++) ((global uint2 *)&tx->records[r])[i] = tx->spans[i];
     tx->span_count = 0;
 }
 
@@ -91,7 +83,7 @@ bool hetm_note_read(hetm_tx *tx, ulong addr, uint n) {
     tx->granules_read += (last >> shift) - (first >> shift) + 1;
     if (tx->snapshot && tx->header[HETM_HEADER_DIRTY]) {
         for (uint g = first >> shift; g <= last >> shift; g++)
-            if (hetm_marks(&tx->board, g) & HETM_WRITTEN) tx->snapshot = false;
+            if (hetm_marked(&tx->board, g)) tx->snapshot = false;
     }
     if (tx->span_count > 0) {
         uint2 *s = &tx->spans[tx->span_count - 1];
@@ -207,22 +199,31 @@ __attribute__((noinline)) void hetm_reduce(hetm_tx *tx, ulong addr, uint op, lon
 
 // hetm_take takes n from what is left of a budget that work-items share.
 bool hetm_take(global int *left, uint n) {
-    if (n == 0 || atomic_sub(left, (int)n) >= (int)n) return true;
-    atomic_add(left, (int)n);
+    if (n == 0) return true;
+    if (n <= INT_MAX / HETM_MAX_ITEMS) {
+        if (atomic_sub(left, (int)n) >= (int)n) return true;
+        atomic_add(left, (int)n);
+        return false;
+    }
+    // So large an overdraft by every work-item at once could wrap around.
+    for (int seen = atomic_add(left, 0), was; seen >= (int)n; seen = was) {
+        if ((was = atomic_cmpxchg(left, seen, seen - (int)n)) == seen) return true;
+    }
     return false;
 }
+
+global int *hetm_budget(hetm_tx *tx, uint word) { return (global int *)&tx->header[word]; }
 
 global uchar *hetm_output(hetm_tx *tx, uint n) {
     if (tx->output_len > 0 || n > HETM_MAX_OUTPUT) hetm_fail(tx, HETM_TOO_LARGE);
     if (hetm_failed(tx)) return 0;
+    if (n == 0) return tx->output;
     if (hetm_take(tx->quota, n)) {
-        global uint *used = &tx->header[HETM_HEADER_OUTPUT];
-        uint room = tx->header[HETM_HEADER_OUTPUT_ROOM];
         tx->output_len = n;
-        tx->output_at = atomic_add(used, n);
-        if (n == 0) return tx->output;
-        if (tx->output_at + n <= room) return tx->output + tx->output_at;
-        atomic_min(used, room + 1); // or many failures could wrap it around
+        if (hetm_take(hetm_budget(tx, HETM_HEADER_OUTPUT_LEFT), n)) {
+            tx->output_at = atomic_add(&tx->header[HETM_HEADER_OUTPUT], n);
+            return tx->output + tx->output_at;
+        }
     }
     hetm_fail(tx, HETM_NO_ROOM);
     return 0;
