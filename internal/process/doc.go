@@ -1,3 +1,3 @@
-// Package process does what a Unix daemon does to itself: it detaches, sets
-// limits, gives up root and records its process ID.
+// Package process does what a Unix daemon does to itself: it detaches, learns
+// and sets limits, gives up root and records its process ID.
 package process

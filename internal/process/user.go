@@ -3,13 +3,18 @@ package process
 import (
 	"errors"
 	"fmt"
+	"os"
 	"os/user"
+	"slices"
 	"strconv"
+	"strings"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
-// BecomeUser takes the identity of a user, named or numbered, with that user's
-// primary group and no others. Only root can.
+// BecomeUser takes the identity of a user, named or numbered, as a login would:
+// with that user's groups and home. Only root can.
 func BecomeUser(name string) error {
 	u, err := user.Lookup(name)
 	if _, notNumber := strconv.Atoi(name); err != nil && notNumber == nil {
@@ -23,11 +28,8 @@ func BecomeUser(name string) error {
 	if err := errors.Join(uidErr, gidErr); err != nil {
 		return err
 	}
-	// A user namespace may forbid setgroups, which matters only if there is a group to lose.
-	if groups, err := syscall.Getgroups(); err != nil || len(groups) > 0 {
-		if err := syscall.Setgroups(nil); err != nil {
-			return fmt.Errorf("cannot leave root's groups: %w", err)
-		}
+	if err := setGroups(extraGroups(u)); err != nil {
+		return fmt.Errorf("cannot exchange root's groups for those of %q: %w", name, err)
 	}
 	if err := syscall.Setgid(gid); err != nil {
 		return fmt.Errorf("cannot join the group of %q: %w", name, err)
@@ -35,5 +37,56 @@ func BecomeUser(name string) error {
 	if err := syscall.Setuid(uid); err != nil {
 		return fmt.Errorf("cannot become the user %q: %w", name, err)
 	}
-	return nil
+	return adoptEnvironment(u)
+}
+
+// extraGroups is empty on a system that has no list of groups, as a bare image has none.
+func extraGroups(u *user.User) []int {
+	names, _ := u.GroupIds()
+	var groups []int
+	for _, name := range names {
+		if id, err := strconv.Atoi(name); err == nil && name != u.Gid {
+			groups = append(groups, id)
+		}
+	}
+	slices.Sort(groups)
+	return groups
+}
+
+// setGroups makes no call that would change nothing, since a user namespace may forbid it.
+func setGroups(groups []int) error {
+	if now, err := syscall.Getgroups(); err == nil && slices.Equal(now, groups) {
+		return nil
+	}
+	return syscall.Setgroups(groups)
+}
+
+// adoptEnvironment matters to a device's driver, which keeps files in these folders.
+func adoptEnvironment(u *user.User) error {
+	for _, entry := range os.Environ() {
+		name, dir, _ := strings.Cut(entry, "=")
+		personal := name == "TMPDIR" || name == "XDG_RUNTIME_DIR" || strings.HasPrefix(name, "XDG_") && strings.HasSuffix(name, "_HOME")
+		if personal && !writable(dir) {
+			os.Unsetenv(name)
+		}
+	}
+	return errors.Join(os.Setenv("HOME", u.HomeDir), os.Setenv("USER", u.Username), os.Setenv("LOGNAME", u.Username))
+}
+
+func writable(dir string) bool { return unix.Access(dir, unix.W_OK|unix.X_OK) == nil }
+
+// ProvideCacheDir sees that a device's driver has a folder for compiled kernels,
+// without which some report no device at all. A user with no home, such as
+// nobody, gets a private temporary one, which remove deletes.
+func ProvideCacheDir() (remove func(), err error) {
+	if dir, err := os.UserCacheDir(); err == nil {
+		if _ = os.Mkdir(dir, 0o700); writable(dir) {
+			return func() {}, nil
+		}
+	}
+	dir, err := os.MkdirTemp("", "hetmcached-kernels")
+	if err != nil {
+		return nil, err
+	}
+	return func() { os.RemoveAll(dir) }, os.Setenv("XDG_CACHE_HOME", dir)
 }
