@@ -6,6 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/server"
 )
 
@@ -16,6 +17,11 @@ type Source struct {
 	Version string
 	// Device names the device that the cache was given, or is empty for none.
 	Device string
+	// Dispatch is how work is shared with the device, or empty to leave it unsaid.
+	Dispatch dispatch.Mode
+	// MemoryNeeded is the resident memory that a full cache will take, and
+	// MemoryAllowed what the process may have. Each is 0 if it is not known.
+	MemoryNeeded, MemoryAllowed int64
 	// Cache is usually a cache's Stats method.
 	Cache func() cache.Stats
 	// Server is usually a server's Stats method.
@@ -36,6 +42,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out := sink(ch)
 	out.gauge("hetm_build_info", "Always 1, labelled with the program's version.", "version").add(1, c.Version)
 	out.processorTime()
+	out.setup(&c.Source)
 	if c.Server != nil {
 		s := c.Server()
 		out.identity(s.Started)

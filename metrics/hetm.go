@@ -9,6 +9,18 @@ import (
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
+func (out sink) setup(s *Source) {
+	if s.Dispatch != "" {
+		out.gauge("hetm_dispatch_info", "Always 1, labelled with --dispatch.", "mode").add(1, string(s.Dispatch))
+	}
+	if s.MemoryNeeded > 0 {
+		out.gauge("hetm_memory_needed_bytes", "Resident memory that the flags will need once the cache is full.").add(float64(s.MemoryNeeded))
+	}
+	if s.MemoryAllowed > 0 {
+		out.gauge("hetm_memory_allowed_bytes", "The least of the cgroup's limit and the machine's memory, at the start.").add(float64(s.MemoryAllowed))
+	}
+}
+
 func (out sink) dispatch(s *dispatch.Stats) {
 	out.counter("hetm_commits_total", "Key operations finally committed.", "side").
 		count(s.CPUCommits, "cpu").count(s.DeviceCommits, "device")

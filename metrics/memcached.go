@@ -44,6 +44,7 @@ func (out sink) commands(c server.Commands) {
 		count(c.Flushes, "flush", "hit")
 	out.counter("memcached_item_too_large_total", "Values refused for being larger than -I.").count(c.TooLarge)
 	out.counter("memcached_item_no_memory_total", "Values refused because memory was full under -M.").count(c.NoMemory)
+	out.counter("memcached_slab_items_outofmemory_total", "Values refused for lack of memory, all under slab 1.", "slab").count(c.NoMemory, "1")
 	out.counter("hetm_logins_total", "Attempts to authenticate.", "status").
 		count(c.Auths-min(c.Auths, c.AuthErrors), "accepted").count(c.AuthErrors, "refused")
 	out.counter("hetm_multikey_transactions_total", "Multi-key transactions by outcome.", "status").

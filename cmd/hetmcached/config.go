@@ -2,12 +2,14 @@ package main
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -40,9 +42,12 @@ type config struct {
 
 	daemon, coreDumps, lockMemory bool
 	user, pidFile, snapshot       string
+	snapshotMaxAge                time.Duration
 
 	useTLS, allowShutdown bool
 	tls                   credentials.TLSOptions
+	clientAuth            tls.ClientAuthType
+	cipherList            string
 	authFile              string
 
 	metricsAddr   string
@@ -51,6 +56,7 @@ type config struct {
 	pprof         bool
 
 	device, bus, variant string
+	deviceChosen         bool
 	emulator             devices.EmulatorOptions
 	openCL               devices.OpenCLOptions
 
@@ -61,6 +67,8 @@ type config struct {
 	extended []string
 	// ignored names what was given and has no effect, for one log line.
 	ignored []string
+	// strays are arguments that were meant for a shell, or for nobody.
+	strays []string
 }
 
 func parseConfig(args []string) (*config, error) {
@@ -74,7 +82,11 @@ func parseConfig(args []string) (*config, error) {
 	for _, g := range groups {
 		flags.AddFlagSet(g.flags)
 	}
-	if err := flags.Parse(args); err != nil {
+	args, strays, err := tidy(flags, args)
+	if err == nil {
+		err = flags.Parse(args)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if c.showHelp || c.showVersion || c.showModules || c.listDevices {
@@ -91,7 +103,7 @@ func parseConfig(args []string) (*config, error) {
 			}
 		})
 	}
-	c.metricsChosen = flags.Changed("metrics-addr")
+	c.strays, c.metricsChosen, c.deviceChosen = strays, flags.Changed("metrics-addr"), flags.Changed("device")
 	c.resolveDevice(flags)
 	for _, step := range []func() error{c.applyExtended, c.resolveNetwork, c.resolveCache, c.resolveSecurity, c.resolvePaths} {
 		if err := step(); err != nil {
@@ -153,6 +165,9 @@ func (c *config) resolveSecurity() error {
 	}
 	if c.useTLS && c.tls.Chain == "" {
 		return errors.New("-Z needs a certificate: add -o ssl_chain_cert=FILE,ssl_key=FILE")
+	}
+	if c.useTLS && c.clientAuth == tls.RequireAndVerifyClientCert && c.tls.ClientCA == "" {
+		return errors.New("client certificates are required, and none can be verified without an authority: add -o ssl_ca_cert=FILE")
 	}
 	return nil
 }

@@ -31,7 +31,7 @@ func parse(t *testing.T, line string) *config {
 func TestDefaults(t *testing.T) {
 	c := parse(t, "")
 	got := fmt.Sprintf("%v %d %d %s %s %s", c.endpoints, c.cache.Memory, c.cache.MaxValue, c.device, c.cache.Dispatch.Mode, c.metricsAddr)
-	if want := "[{127.0.0.1 11211 false}] 67108864 1048576 emulated adaptive 127.0.0.1:9150"; got != want || c.metricsChosen {
+	if want := "[{127.0.0.1 11211 {false}}] 67108864 1048576 emulated adaptive 127.0.0.1:9150"; got != want || c.metricsChosen {
 		t.Errorf("got %s", got)
 	}
 }
@@ -56,7 +56,7 @@ func TestTuningFlags(t *testing.T) {
 
 func TestListenForms(t *testing.T) {
 	c := parse(t, "-p 9 -Z -o ssl_chain_cert=f -l host,host:1,::1,[::1] -l [::1]:2,notls:127.0.0.1:3,*,:4")
-	const want = "[{host 9 true} {host 1 true} {::1 9 true} {::1 9 true} {::1 2 true} {127.0.0.1 3 false} { 9 true} { 4 true}]"
+	const want = "[{host 9 {true}} {host 1 {true}} {::1 9 {true}} {::1 9 {true}} {::1 2 {true}} {127.0.0.1 3 {false}} { 9 {true}} { 4 {true}}]"
 	if got := fmt.Sprint(c.endpoints); got != want {
 		t.Errorf("got %s", got)
 	}
@@ -72,33 +72,40 @@ func TestSASLFileFromMemcachedsVariable(t *testing.T) {
 func TestBadCommandLines(t *testing.T) {
 	t.Setenv(saslFileVariable, "")
 	for line, want := range map[string]string{
-		"-m 1":                       "from 2 to",
-		"-m 64m":                     "whole number",
-		"-m 99999999999999999999":    "whole number",
-		"-p 70000":                   "to 65535",
-		"-p 0":                       "nothing to listen on",
-		"-t 0":                       "from 1 to",
-		"-c 0":                       "from 1 to",
-		"-I 100":                     "from 1k",
-		"-I 33m":                     "half of -m",
-		"-I 1.5m":                    "k, m or g",
-		"-I 99999999999g":            "k, m or g",
-		"-a 888":                     "octal",
-		"-B text":                    `"ascii"`,
-		"-l host:port":               "bad port",
-		"-l a:b:c":                   "ADDR:PORT",
-		"-l notls:host":              "-Z",
-		"-S":                         "-Y FILE",
-		"--auth-file=":               "name a file",
-		"-Z":                         "ssl_chain_cert",
-		"-o ext_path=/f:1G":          "extstore",
-		"-o modern,proxy_config=f":   "proxy",
-		"-o idle_timeout":            "whole number",
-		"-o nonsense":                "unknown",
-		"-Z -o ssl_verify_mode=4":    "0 to 3",
-		"-Z -o ssl_min_version=ssl3": "tlsv1.0",
-		"-Z -o ssl_keyformat=DER":    "PEM",
-		"-Z -o ssl_session_cache=no": "no value",
+		"-m 1":                          "from 2 to",
+		"-m 64x":                        "whole number",
+		"-m 99999999999999999999":       "whole number",
+		"-p 70000":                      "to 65535",
+		"-p 0":                          "nothing to listen on",
+		"-t 0":                          "from 1 to",
+		"-c 0":                          "from 1 to",
+		"-I 100":                        "from 1k",
+		"-I 33m":                        "half of -m",
+		"-I 1500.5":                     "k, m or g",
+		"-I 99999999999g":               "k, m or g",
+		"-a 888":                        "octal",
+		"-B text":                       `"ascii"`,
+		"-l host:port":                  "bad port",
+		"-l a:b:c":                      "ADDR:PORT",
+		"-l notls:host":                 "-Z",
+		"-S":                            "-Y FILE",
+		"--auth-file=":                  "name a file",
+		"-Z":                            "ssl_chain_cert",
+		"-o ext_path=/f:1G":             "extstore",
+		"-o modern,proxy_config=f":      "proxy",
+		"-o idle_timeout":               "whole number",
+		"-o nonsense":                   "unknown",
+		"-Z -o ssl_verify_mode=4":       "0 to 3",
+		"-Z -o ssl_min_version=ssl3":    "tlsv1.0",
+		"-Z -o ssl_keyformat=ENGINE":    "PEM",
+		"-Z -o ssl_session_cache=maybe": "no value",
+		"-Z -o ssl_ciphers=RC4":         "no suite",
+		"-Z -o ssl_chain_cert=f,ssl_verify_mode=2": "ssl_ca_cert",
+		"-m 1024k":                   "from 2 to",
+		"-m 256g":                    "from 2 to",
+		"--mem 64":                   "--memory-file or --memory-limit",
+		"-o idle_timeout=1y":         "7d",
+		"--snapshot-max-age 600":     "unit",
 		"--device gpu":               `"opencl"`,
 		"--round-length 5":           "unit",
 		"--bus-latency -1s":          "unit",
@@ -213,8 +220,12 @@ func TestHelpFitsItsWidth(t *testing.T) {
 func FuzzCommandLine(f *testing.F) {
 	f.Add("-m64 -vv -I 2m -l notls:[::1]:5,* -Z -o ssl_chain_cert=f,ssl_verify_mode=2,modern")
 	f.Add("-s f -a 0660 --bus pcie --bus-bandwidth 12GiB --round-length 1ms")
+	f.Add("-m 1.5g -v\n\n--max-item=2m\n>>\nlog\n2>&1")
 	f.Fuzz(func(t *testing.T, line string) {
 		c, err := parseConfig(strings.Fields(line))
+		if err != nil {
+			c, err = parseConfig(strings.Split(line, "\n"))
+		}
 		if err != nil || c.showHelp || c.showVersion || c.showModules || c.listDevices {
 			return
 		}

@@ -13,6 +13,13 @@ import (
 // spareFiles covers listeners, scrapes, the snapshot and spilled buffers.
 const spareFiles = 128
 
+func (n *node) warnOfStrays() error {
+	if strays := n.config.strays; len(strays) > 0 {
+		n.log.Warn("skipping arguments that are empty or were meant for a shell; logs go to standard error", zap.Strings("arguments", strays))
+	}
+	return nil
+}
+
 // raiseLimits only warns, as memcached does: the server works without them.
 func (n *node) raiseLimits() error {
 	c := n.config
@@ -43,6 +50,13 @@ func (n *node) dropRoot() error {
 		n.log.Warn("running as root: add -u USER")
 	case c.user != "":
 		c.ignored = append(c.ignored, "--user")
+	}
+	if c.device == deviceOpenCL {
+		if remove, err := process.ProvideCacheDir(); err != nil {
+			n.log.Warn("the OpenCL driver has no folder for compiled kernels: name one in XDG_CACHE_HOME", zap.Error(err))
+		} else {
+			n.atExit(remove)
+		}
 	}
 	return nil
 }

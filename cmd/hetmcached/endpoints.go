@@ -15,7 +15,12 @@ const anyPort = -1
 type endpoint struct {
 	host string // empty for every interface
 	port int    // 0 for any
-	tls  bool
+	service
+}
+
+// service is what a listener offers.
+type service struct {
+	tls bool
 }
 
 func parseEndpoints(listen []string, port int, useTLS bool) ([]endpoint, error) {
@@ -56,5 +61,5 @@ func parseEndpoint(entry string, port int, useTLS bool) (endpoint, error) {
 	if host == "*" {
 		host = ""
 	}
-	return endpoint{host: host, port: max(port, 0), tls: useTLS && !plain}, nil
+	return endpoint{host: host, port: max(port, 0), service: service{tls: useTLS && !plain}}, nil
 }

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/hetmcached/hetmcached/internal/credentials"
 )
 
 // option is a supported name in the list that -o takes.
@@ -17,15 +19,16 @@ type option struct {
 }
 
 var supportedOptions = []option{
-	{"idle_timeout", "SECONDS", "close a connection that sends nothing for this long (default never)", setIdleTimeout},
+	{"idle_timeout", "SECONDS", "close a connection that sends nothing for this long; a TIME works too (default never)", setIdleTimeout},
 	{"maxconns_fast", "", "turn connections beyond -c away at once, as is always done", func(*config, string) error { return nil }},
 	{"ssl_chain_cert", "FILE", "the server's certificate chain, in PEM", func(c *config, text string) error { return path(&c.tls.Chain).Set(text) }},
 	{"ssl_key", "FILE", "its private key, unless that is in the chain's file", func(c *config, text string) error { return path(&c.tls.Key).Set(text) }},
-	{"ssl_keyformat", "PEM", "the only format of key that is read", checkKeyFormat},
-	{"ssl_ca_cert", "FILE", "the authorities that sign client certificates", func(c *config, text string) error { return path(&c.tls.ClientCA).Set(text) }},
+	{"ssl_keyformat", "FORMAT", "the key's format: PEM or DER (default PEM)", setKeyFormat},
+	{"ssl_ca_cert", "FILE", "the authorities that sign client certificates, and any intermediates that the chain lacks", func(c *config, text string) error { return path(&c.tls.ClientCA).Set(text) }},
+	{"ssl_ciphers", "LIST", "the suites allowed below TLS 1.3, as an OpenSSL cipher list (default Go's)", setCiphers},
 	{"ssl_verify_mode", "N", "client certificates: 0 not asked for, 1 checked if given, 2 or 3 required (default 0)", setVerifyMode},
 	{"ssl_min_version", "V", "the oldest TLS accepted: tlsv1.0 to tlsv1.3, or 0 to 3 (default tlsv1.2)", setMinVersion},
-	{"ssl_session_cache", "", "let clients resume TLS sessions", func(c *config, _ string) error { c.tls.Resumption = true; return nil }},
+	{"ssl_session_cache", "", "let clients resume TLS sessions, as is the default; =0 forbids it", setResumption},
 }
 
 // ignoredOptions tune machinery that only memcached has.
@@ -37,7 +40,7 @@ var ignoredOptions = strings.Fields(`
 	lru_crawler no_lru_crawler lru_crawler_sleep lru_crawler_tocrawl lru_maintainer no_lru_maintainer
 	hot_lru_pct warm_lru_pct hot_max_factor warm_max_factor temporary_ttl tail_repair_time
 	read_buf_mem_limit resp_obj_mem_limit inline_ascii_resp no_inline_ascii_resp watcher_logbuf_size worker_logbuf_size
-	no_drop_privileges relaxed_privileges ssl_ciphers ssl_wbuf_size ssl_kernel_tls`)
+	no_drop_privileges relaxed_privileges ssl_wbuf_size ssl_kernel_tls`)
 
 // refusedOptions ask for something that is missing. A final * stands for any ending.
 var refusedOptions = []struct{ name, reason string }{
@@ -66,9 +69,6 @@ func (c *config) applyOption(name, text string) error {
 		if strings.HasPrefix(name, "ssl_") && !c.useTLS {
 			c.ignored = append(c.ignored, "-o "+name+" (TLS is off without -Z)")
 		}
-		if o.argument == "" && text != "" {
-			return errors.New("this option takes no value")
-		}
 		return o.set(c, text)
 	}
 	if slices.Contains(ignoredOptions, name) {
@@ -94,18 +94,40 @@ func splitList(values []string) []string {
 	return entries
 }
 
-func setIdleTimeout(c *config, text string) error {
-	seconds, err := parseNumber(text, 0, math.MaxInt32)
-	c.server.IdleTimeout = time.Duration(seconds) * time.Second
+func setIdleTimeout(c *config, text string) (err error) {
+	// To memcached, no time above zero means never.
+	if seconds, err := parseNumber(text, math.MinInt32, math.MaxInt32); err == nil {
+		c.server.IdleTimeout = time.Duration(max(seconds, 0)) * time.Second
+		return nil
+	}
+	if decimal.MatchString(text) {
+		text += "s"
+	}
+	if c.server.IdleTimeout, err = parseDuration(text); err != nil {
+		return fmt.Errorf("give a whole number of seconds, or %w", err)
+	}
+	return nil
+}
+
+func setKeyFormat(c *config, text string) error {
+	// memcached takes OpenSSL's numbers for the formats.
+	i := slices.Index([]string{"PEM", "1", "DER", "2"}, strings.ToUpper(text))
+	if c.tls.KeyIsDER = i >= 2; i < 0 {
+		return errors.New("only PEM and DER keys are read: convert the key with openssl pkey")
+	}
+	return nil
+}
+
+func setCiphers(c *config, text string) (err error) {
+	c.cipherList = strings.Trim(text, `"'`)
+	c.tls.Ciphers, err = credentials.ParseCiphers(c.cipherList)
 	return err
 }
 
-func checkKeyFormat(_ *config, text string) error {
-	// memcached takes OpenSSL's number for the format.
-	if !strings.EqualFold(text, "PEM") && text != "1" {
-		return errors.New("only PEM keys are read: convert the key with openssl pkey")
-	}
-	return nil
+func setResumption(c *config, text string) error {
+	on, err := parseSwitch(text)
+	c.tls.NoResumption = !on
+	return err
 }
 
 // verifyModes is indexed by memcached's numbers. Its 3 differs from 2 only in
@@ -114,7 +136,7 @@ var verifyModes = []tls.ClientAuthType{tls.NoClientCert, tls.VerifyClientCertIfG
 
 func setVerifyMode(c *config, text string) error {
 	mode, err := parseNumber(text, 0, len(verifyModes)-1)
-	c.tls.ClientAuth = verifyModes[mode]
+	c.clientAuth = verifyModes[mode]
 	return err
 }
 

@@ -60,19 +60,20 @@ func (c *config) networkFlags(f *pflag.FlagSet) {
 	c.socketMode = 0o700
 	f.VarP(&c.socketMode, "unix-mask", "a", "the socket's permissions, in `OCTAL`")
 	f.VarP(number(&c.udpPort, 0, 0, 65535), "udp-port", "U", "only `0` is accepted: there is no UDP")
-	f.VarP(number(&c.server.MaxConns, 1024, 1, math.MaxInt32), "conn-limit", "c", "allow `N` connections at once")
-	f.VarP(number(&c.backlog, 1024, 1, math.MaxInt32), "listen-backlog", "b", "let `N` connections wait to be accepted")
+	f.VarP(thousands(&c.server.MaxConns, 1024, 1, math.MaxInt32), "conn-limit", "c", "allow `N` connections at once")
+	f.VarP(thousands(&c.backlog, 1024, -1, math.MaxInt32), "listen-backlog", "b", "let `N` connections wait to be accepted; 0 leaves it to the system")
 	f.VarP(number(&c.server.RequestsPerTurn, 20, 1, math.MaxInt32), "max-reqs-per-event", "R", "a connection gives way to the others after `N` batches")
 	f.VarP(choice(&c.server.Protocol, server.Auto, server.Auto, server.ASCII, server.Binary), "protocol", "B", "the protocol's `NAME`: auto, ascii or binary")
 }
 
 func (c *config) cacheFlags(f *pflag.FlagSet) {
-	f.VarP(number(&c.megabytes, 64, 2, 256<<10-1), "memory-limit", "m", "size of one replica in `MiB`; a device holds a second")
+	f.VarP(megabytes(&c.megabytes, 64, 2, 256<<10-1), "memory-limit", "m", "size of one replica in `MiB`, or with a unit as in 2g; a device holds a second")
 	f.VarP(size(&c.cache.MaxValue, 1<<20), "max-item-size", "I", "the largest value's `SIZE`, from 1k to half of -m")
 	f.BoolVarP(&c.cache.NoEvict, "disable-evictions", "M", false, "when full, refuse new items instead of evicting")
 	f.VarP(number(&c.cache.Dispatch.Workers, 0, 1, 1024), "threads", "t", "run at most `N` CPU transactions at once (default one per core)")
 	f.BoolVarP(&c.server.DisableCAS, "disable-cas", "C", false, "report every CAS value as 0, and fail every cas")
 	f.VarP(path(&c.snapshot), "memory-file", "e", "keep items in `FILE` from a graceful stop to the next start")
+	f.Var(duration(&c.snapshotMaxAge), "snapshot-max-age", "start cold if the file of -e was saved more than this `TIME` ago (default no limit)")
 	f.StringArrayVarP(&c.extended, "extended", "o", nil, "a comma-separated `LIST` of extended options; may be repeated")
 }
 
@@ -97,7 +98,7 @@ func (c *config) processFlags(f *pflag.FlagSet) {
 }
 
 func (c *config) monitoringFlags(f *pflag.FlagSet) {
-	f.StringVar(&c.metricsAddr, "metrics-addr", "127.0.0.1:9150", "`HOST:PORT` for /metrics, /healthz and /readyz, or off")
+	f.StringVar(&c.metricsAddr, "metrics-addr", "127.0.0.1:9150", "`HOST:PORT` for the status page, /metrics, /healthz and /readyz, or off")
 	f.BoolVar(&c.pprof, "pprof", false, "serve /debug/pprof/ there too")
 	f.Var(choice(&c.logFormat, "console", "console", "json"), "log-format", "the `FORMAT` of logs on standard error: console or json")
 	f.CountVarP(&c.server.Verbosity, "verbose", "v", "also log each new connection; -vv and -vvv add nothing, since commands are never logged")
@@ -105,7 +106,7 @@ func (c *config) monitoringFlags(f *pflag.FlagSet) {
 
 func (c *config) dispatchFlags(f *pflag.FlagSet) {
 	d := &c.cache.Dispatch
-	f.Var(choice(&c.device, deviceEmulated, deviceEmulated, deviceOpenCL, deviceNone), "device", "the device's `KIND`: emulated, opencl or none")
+	f.Var(choice(&c.device, deviceEmulated, deviceEmulated, deviceOpenCL, deviceNone), "device", "the device's `KIND`: emulated, opencl or none; the default gives way to none if memory is short")
 	f.BoolVar(&c.listDevices, "list-devices", false, "list the devices that this build can use and exit")
 	f.Var(choice(&d.Mode, dispatch.Adaptive, dispatch.Adaptive, dispatch.Affinity, dispatch.Shared), "dispatch", "`MODE` of choosing a side: adaptive, affinity or shared")
 	f.Var(count(&d.MinBatch), "min-batch", "adaptive leaves batches of fewer than `N` requests to the CPU (default 32)")

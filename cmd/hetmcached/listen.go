@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"net"
 	"net/netip"
 	"os"
@@ -15,10 +16,10 @@ import (
 	"go.uber.org/zap"
 )
 
-// listener is a bound socket and whether TLS is spoken on it.
+// listener is a socket that clients can connect to.
 type listener struct {
 	net.Listener
-	tls bool
+	service
 }
 
 // loggedListener shows each new connection under -v.
@@ -35,7 +36,8 @@ func (l loggedListener) Accept() (net.Conn, error) {
 	return conn, err
 }
 
-func (n *node) listenTCP() error {
+// bindPorts learns of a taken port early. Clients are refused until listen.
+func (n *node) bindPorts() error {
 	for _, e := range n.config.endpoints {
 		addrs := []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()}
 		if literal, err := netip.ParseAddr(e.host); err == nil {
@@ -49,7 +51,7 @@ func (n *node) listenTCP() error {
 		// does without IPv6. One of them is enough.
 		var missing []error
 		for _, addr := range addrs {
-			err := n.bind(netip.AddrPortFrom(addr.Unmap(), uint16(e.port)), e.tls)
+			err := n.bind(netip.AddrPortFrom(addr.Unmap(), uint16(e.port)), e.service)
 			switch {
 			case errors.Is(err, syscall.EADDRNOTAVAIL), errors.Is(err, syscall.EAFNOSUPPORT):
 				missing = append(missing, err)
@@ -64,42 +66,68 @@ func (n *node) listenTCP() error {
 	return nil
 }
 
-func (n *node) bind(addr netip.AddrPort, useTLS bool) error {
-	if slices.ContainsFunc(n.listeners, func(l listener) bool { return l.Addr().String() == addr.String() && l.tls == useTLS }) {
+func (n *node) bind(addr netip.AddrPort, s service) error {
+	if slices.ContainsFunc(n.ports, func(p *port) bool { return p.addr == addr && addr.Port() != 0 && p.service == s }) {
 		return nil
 	}
-	// Naming the family keeps 0.0.0.0 and :: apart, so that both can be given.
-	network := "tcp6"
-	if addr.Addr().Is4() {
-		network = "tcp4"
+	p, err := bindPort(addr, s)
+	if err == nil {
+		n.ports = append(n.ports, p)
+		n.atExit(func() { p.file.Close() })
 	}
-	l, err := net.ListenTCP(network, net.TCPAddrFromAddrPort(addr))
+	return err
+}
+
+// trySocket learns early whether the Unix socket can be made. It leaves none
+// behind, since one that refuses clients would pass for a dead server's.
+func (n *node) trySocket() error {
+	if n.config.socket == "" {
+		return nil
+	}
+	l, err := n.config.listenUnix()
 	if err != nil {
 		return err
 	}
-	n.keep(listener{l, useTLS})
-	return setBacklog(l, n.config.backlog)
+	return l.Close()
 }
 
-func (n *node) listenUnix() error {
+// listen lets clients connect.
+func (n *node) listen() error {
 	c := n.config
+	backlog := c.backlog
+	if backlog <= 0 {
+		backlog = math.MaxUint16 // which the system cuts to its own limit
+	}
+	for _, p := range n.ports {
+		l, err := p.listen(backlog)
+		if err != nil {
+			return fmt.Errorf("%w: choose another port with -p, or another address with -l", err)
+		}
+		n.keep(listener{l, p.service})
+	}
 	if c.socket == "" {
 		return nil
 	}
+	l, err := c.listenUnix()
+	if err != nil {
+		return err
+	}
+	n.keep(listener{Listener: l})
+	return setBacklog(l, backlog)
+}
+
+func (c *config) listenUnix() (*net.UnixListener, error) {
 	if err := removeDeadSocket(c.socket); err != nil {
-		return fmt.Errorf("-s %s: %w", c.socket, err)
+		return nil, fmt.Errorf("-s %s: %w", c.socket, err)
 	}
 	// A chmod afterwards would leave a moment in which anyone could connect.
 	previous := syscall.Umask(int(^c.socketMode & 0o777))
 	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: c.socket})
 	syscall.Umask(previous)
 	if errors.Is(err, syscall.EINVAL) {
-		return fmt.Errorf("%w: a socket's path can be about 100 bytes long, and this one has %d", err, len(c.socket))
-	} else if err != nil {
-		return err
+		err = fmt.Errorf("%w: a socket's path can be about 100 bytes long, and this one has %d", err, len(c.socket))
 	}
-	n.keep(listener{Listener: l})
-	return setBacklog(l, c.backlog)
+	return l, err
 }
 
 func (n *node) keep(l listener) {

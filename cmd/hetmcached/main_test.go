@@ -141,6 +141,9 @@ func TestFlagsReachTheServer(t *testing.T) {
 		}
 	}
 	c.Expect("mg k0 s", "HD s1500000")
+	if refused := s.Scrape()[`memcached_slab_items_outofmemory_total{slab="1"}`]; refused != 1 {
+		t.Errorf("the memcached mixin's alert sees %v refusals", refused)
+	}
 	c.Ask("shutdown")
 	if status := s.Wait(); status != 0 {
 		t.Errorf("status %d after the shutdown command", status)

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -15,9 +16,19 @@ import (
 )
 
 // monitor is the socket for metrics and probes, when there is one.
-type monitor struct{ listener net.Listener }
+type monitor struct {
+	listener net.Listener
+	web      *http.Server
+	handler  atomic.Pointer[http.Handler]
+}
 
-func (m monitor) addr() string {
+func (m *monitor) use(h http.Handler) { m.handler.Store(&h) }
+
+func (m *monitor) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	(*m.handler.Load()).ServeHTTP(w, r)
+}
+
+func (m *monitor) addr() string {
 	if m.listener == nil {
 		return metricsOff
 	}
@@ -47,9 +58,12 @@ func (n *node) serveMetrics() error {
 	if n.monitor.listener == nil {
 		return nil
 	}
-	source := metrics.Source{Version: version.String(), Cache: n.cache.Stats, Server: n.server.Stats}
+	source := metrics.Source{
+		Version: version.String(), Cache: n.cache.Stats, Server: n.server.Stats,
+		MemoryNeeded: n.memory.needed, MemoryAllowed: n.memory.allowed.Bytes,
+	}
 	if n.config.device != deviceNone {
-		source.Device = n.config.device
+		source.Device, source.Dispatch = n.config.device, n.config.cache.Dispatch.Mode
 	}
 	if n.certificates != nil {
 		source.CertificateExpiry = n.certificates.Expiry
@@ -58,11 +72,25 @@ func (n *node) serveMetrics() error {
 	if n.config.pprof {
 		handler = withProfiles(handler)
 	}
+	n.monitor.use(handler)
+	// No scrape may outlast the cache.
+	n.atExit(func() { n.monitor.web.Close() })
+	return nil
+}
+
+// serveProbes answers from the first moment, since checking a snapshot or
+// compiling kernels can outlast a probe's patience.
+func (n *node) serveProbes() error {
+	if n.monitor.listener == nil {
+		return nil
+	}
+	n.monitor.use(metrics.Handler(metrics.Source{Version: version.String()}, n.ready))
 	web := &http.Server{
-		Handler: handler, ErrorLog: zap.NewStdLog(n.log), MaxHeaderBytes: 16 << 10,
+		Handler: &n.monitor, ErrorLog: zap.NewStdLog(n.log), MaxHeaderBytes: 16 << 10,
 		// pprof extends the write deadline by the length of the profile.
 		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 	}
+	n.monitor.web = web
 	n.atExit(func() { web.Close() })
 	go func() {
 		if err := web.Serve(n.monitor.listener); !errors.Is(err, http.ErrServerClosed) {

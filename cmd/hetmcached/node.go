@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/signal"
 	"slices"
@@ -28,18 +29,21 @@ type node struct {
 	config *config
 	log    *zap.Logger
 	level  zap.AtomicLevel
+	system fs.FS // where limits are read from
 
 	passwords    *credentials.Passwords
 	certificates *credentials.Certificates
 	pidFile      *process.PIDFile
 	snapshot     *snapshot.File
+	ports        []*port
 	listeners    []listener
 	monitor      monitor
 	cache        *cache.Cache
 	server       *server.Server
+	memory       memoryPlan
 	mayLockAll   bool
 
-	loading, stopping atomic.Bool
+	started, stopping atomic.Bool
 	stops, hangups    chan os.Signal
 	commanded         chan struct{} // a client's shutdown command
 	cleanups          []func()
@@ -48,7 +52,7 @@ type node struct {
 func newNode(c *config) *node {
 	level := zap.NewAtomicLevelAt(logLevel(c.server.Verbosity))
 	return &node{
-		config: c, log: newLogger(c.logFormat, level), level: level,
+		config: c, log: newLogger(c.logFormat, level), level: level, system: os.DirFS("/"),
 		stops: make(chan os.Signal, 1), hangups: make(chan os.Signal, 1), commanded: make(chan struct{}, 1),
 	}
 }
@@ -68,15 +72,20 @@ func (n *node) run() error {
 	signal.Notify(n.hangups, syscall.SIGHUP)
 	signal.Ignore(syscall.SIGPIPE)
 	tuneRuntime(n.config.pprof)
-	defer n.cleanUp()
+	return n.live()
+}
 
+// live starts, serves and stops.
+func (n *node) live() error {
+	defer n.cleanUp()
 	for _, step := range []func() error{
+		n.warnOfStrays,
 		// These may need root.
-		n.loadCredentials, n.raiseLimits, n.listenMetrics, n.listenTCP, n.dropRoot,
+		n.loadCredentials, n.raiseLimits, n.listenMetrics, n.bindPorts, n.dropRoot,
 		// The files that these make belong to the server's user.
-		n.listenUnix, n.openSnapshot, n.openCache, n.openServer, n.serveMetrics,
-		// Last, so that a start which fails leaves the snapshot for the next.
-		n.restore,
+		n.serveProbes, n.planMemory, n.trySocket, n.openSnapshot, n.openCache, n.openServer, n.serveMetrics,
+		// The snapshot is spent last, so that a start which fails leaves it for the next.
+		n.restore, n.settle, n.listen, n.spendSnapshot,
 	} {
 		if err := step(); err != nil {
 			return err
@@ -94,9 +103,6 @@ func (n *node) run() error {
 // serve returns when it is time to stop.
 func (n *node) serve() error {
 	failed := make(chan error, len(n.listeners))
-	if err := n.settle(); err != nil {
-		return err
-	}
 	for _, l := range n.listeners {
 		accept := n.server.Serve
 		if l.tls {
@@ -108,7 +114,7 @@ func (n *node) serve() error {
 			}
 		}()
 	}
-	n.loading.Store(false)
+	n.started.Store(true)
 	if err := n.announce(); err != nil {
 		return err
 	}
@@ -149,8 +155,8 @@ func (n *node) ready() error {
 	switch {
 	case n.stopping.Load():
 		return errors.New("stopping")
-	case n.loading.Load():
-		return errors.New("loading the snapshot")
+	case !n.started.Load():
+		return errors.New("starting")
 	}
 	return nil
 }

@@ -19,16 +19,17 @@ func (n *node) openSnapshot() (err error) {
 		return fmt.Errorf("-e: %w", err)
 	}
 	n.atExit(func() { n.snapshot.Close() })
-	n.loading.Store(n.snapshot.Cold == nil)
 	return nil
 }
 
-// restore loads the snapshot and spends it, before any client is answered.
+// restore loads the snapshot, while clients are still refused.
 func (n *node) restore() error {
 	if n.snapshot == nil {
 		return nil
 	}
 	log := n.log.With(zap.String("file", n.config.snapshot))
+	// A time in the future means that a clock was wrong, and the age is unknown.
+	age, maxAge := time.Since(n.snapshot.Header.SavedAt).Abs(), n.config.snapshotMaxAge
 	switch cold, flushAt := n.snapshot.Cold, n.snapshot.Header.FlushAt; {
 	case errors.Is(cold, snapshot.ErrEmpty):
 		log.Info("starting cold", zap.NamedError("reason", cold))
@@ -36,10 +37,21 @@ func (n *node) restore() error {
 		log.Warn("starting cold", zap.NamedError("reason", cold))
 	case !flushAt.IsZero() && !flushAt.After(time.Now()):
 		log.Info("starting cold", zap.String("reason", "a delayed flush_all fell due while the server was stopped"))
+	case maxAge > 0 && age > maxAge:
+		log.Warn("starting cold", zap.String("reason", "the snapshot is older than --snapshot-max-age"),
+			zap.Time("saved", n.snapshot.Header.SavedAt), zap.Duration("max_age", maxAge))
 	default:
 		if err := n.load(log); err != nil {
 			return fmt.Errorf("-e: reading %s: %w", n.config.snapshot, err)
 		}
+	}
+	return nil
+}
+
+// spendSnapshot must come before any client is answered.
+func (n *node) spendSnapshot() error {
+	if n.snapshot == nil {
+		return nil
 	}
 	if err := n.snapshot.Claim(); err != nil {
 		return fmt.Errorf("-e: cannot mark the snapshot as spent, so a crash could bring old values back: %w", err)

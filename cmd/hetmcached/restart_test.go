@@ -2,15 +2,23 @@ package main
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/hetmcached/hetmcached/internal/e2e"
 	"github.com/hetmcached/hetmcached/internal/snapshot"
@@ -148,6 +156,81 @@ func TestDelayedFlushOutlivesARestart(t *testing.T) {
 	flushAt(time.Now().Add(2 * time.Second))
 	c := e2e.Dial(t, e2e.Start(t, "-e", file).Addr)
 	e2e.Eventually(t, "the flush", func() bool { return c.Ask("mg k") == "EN" })
+}
+
+func TestSnapshotPastItsAgeIsNotLoaded(t *testing.T) {
+	for _, tc := range []struct {
+		age         time.Duration
+		limit, want string
+	}{{time.Hour, "2h", "HD"}, {time.Hour, "15m", "EN"}, {-time.Hour, "15m", "EN"}, {8 * 24 * time.Hour, "7d", "EN"}, {8 * 24 * time.Hour, "0", "HD"}} {
+		file := filepath.Join(t.TempDir(), "snapshot")
+		f, err := snapshot.Open(file)
+		must(t, err)
+		_, err = f.Save(snapshot.Header{SavedAt: time.Now().Add(-tc.age), LastCAS: 1000}, slices.Values([]snapshot.Item{{Key: []byte("k"), CAS: 1}}))
+		must(t, errors.Join(err, f.Close()))
+		s := e2e.Start(t, "-e", file, "--snapshot-max-age", tc.limit)
+		c := e2e.Dial(t, s.Addr)
+		c.Expect("mg k", tc.want)
+		c.Expect("set k 0 0 1\r\nv", "STORED")
+		if strings.Contains(s.Output(), "older than") != (tc.want == "EN") || metaNumber(t, c, "k", "c") <= 1000 {
+			t.Errorf("%+v: the log is wrong, or a CAS value was used again", tc)
+		}
+	}
+}
+
+// The start is held inside the load by the log line that ends it.
+func TestClientsAreRefusedWhileLoading(t *testing.T) {
+	file, addr, socket := savedFile(t), e2e.FreeAddr(t), filepath.Join(shortDir(t), "socket")
+	for network, args := range map[string][]string{"tcp": {"-l", addr}, "unix": {"-s", socket}} {
+		c, err := parseConfig(append(args, "-e", file, "--metrics-addr", "127.0.0.1:0"))
+		must(t, err)
+		n, loading, proceed, exited := newNode(c), make(chan struct{}), make(chan struct{}), make(chan error, 1)
+		core, _ := observer.New(zap.InfoLevel)
+		n.log = zap.New(core, zap.Hooks(func(e zapcore.Entry) error {
+			if e.Message == "starting warm" {
+				close(loading)
+				<-proceed
+			}
+			return nil
+		}))
+		go func() { exited <- n.live() }()
+		select {
+		case <-loading:
+		case err := <-exited:
+			t.Fatal(err)
+		}
+		if _, err := net.DialTimeout(network, args[1], time.Second); err == nil || os.IsTimeout(err) && runtime.GOOS == "linux" {
+			t.Errorf("connecting over %s during the load: %v", network, err)
+		}
+		for path, want := range map[string]int{"/healthz": http.StatusOK, "/readyz": http.StatusServiceUnavailable} {
+			if status, _ := e2e.Get(t, "http://"+n.monitor.addr()+path); status != want {
+				t.Errorf("%s during the load: %d", path, status)
+			}
+		}
+		if network == "tcp" {
+			refuses(t, "address already in use", args...)
+		}
+		close(proceed)
+		e2e.Eventually(t, "readiness", func() bool { return n.ready() == nil })
+		e2e.Dial(t, args[1]).Expect("mg k", "HD")
+		n.stops <- syscall.SIGTERM
+		must(t, <-exited)
+	}
+}
+
+func TestTakenAddressIsLearntOfBeforeTheFileIsTouched(t *testing.T) {
+	file, socket := filepath.Join(t.TempDir(), "snapshot"), filepath.Join(shortDir(t), "socket")
+	running := e2e.Start(t)
+	e2e.Start(t, "-s", socket)
+	refuses(t, "address already in use", "-e", file, "-l", running.Addr)
+	refuses(t, "in use by another server", "-e", file, "-s", socket)
+	if !absent(file) {
+		t.Error("the file was opened")
+	}
+	// Connections that are still closing do not count as taking the port.
+	e2e.Dial(t, running.Addr).Expect("mn", "MN")
+	running.Stop(syscall.SIGTERM)
+	e2e.Dial(t, e2e.Start(t, "-l", running.Addr).Addr).Expect("mn", "MN")
 }
 
 func TestColdAfterKill(t *testing.T) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/tls"
 	"time"
 
 	"go.uber.org/zap"
@@ -11,17 +12,27 @@ import (
 func (n *node) loadCredentials() (err error) {
 	c := n.config
 	if c.authFile != "" {
-		if n.passwords, err = credentials.LoadPasswords(c.authFile); err != nil {
+		if n.passwords, err = credentials.LoadPasswords(c.authFile, c.server.SASL); err != nil {
 			return err
 		}
+		n.warnOfDoubtfulLogins()
 	}
 	if c.useTLS {
 		if n.certificates, err = credentials.LoadCertificates(c.tls); err != nil {
 			return err
 		}
 		n.warnIfExpired()
+		if c.clientAuth == tls.VerifyClientCertIfGiven && c.tls.ClientCA == "" {
+			n.log.Warn("with no authority, a client that offers a certificate is turned away: add -o ssl_ca_cert=FILE")
+		}
 	}
 	return nil
+}
+
+func (n *node) warnOfDoubtfulLogins() {
+	for _, doubt := range n.passwords.Doubts() {
+		n.log.Warn("password file: "+doubt, zap.String("file", n.config.authFile))
+	}
 }
 
 func (n *node) warnIfExpired() {
@@ -50,6 +61,7 @@ func (n *node) reloadCredentials() {
 			n.log.Error("keeping the previous passwords", zap.Error(err))
 		} else {
 			n.log.Info("reloaded the passwords")
+			n.warnOfDoubtfulLogins()
 		}
 	}
 }

@@ -99,6 +99,7 @@ func TestWhatTLSAsksOfClients(t *testing.T) {
 		"ssl_min_version=tlsv1.3": "anonymous known stranger",
 		"ssl_min_version=1":       "anonymous known stranger tls1.2 tls1.1",
 		"ssl_session_cache":       "anonymous known stranger tls1.2",
+		"ssl_session_cache=0":     "anonymous known stranger tls1.2",
 	} {
 		s := e2e.Start(t, "-Z", "-o", files+","+option)
 		for name, config := range clients {
@@ -107,9 +108,76 @@ func TestWhatTLSAsksOfClients(t *testing.T) {
 				t.Errorf("%s, client %s: %v", option, name, err)
 			}
 		}
-		if state, _ := ping(s.Addr, clients["known"]); state.DidResume != (option == "ssl_session_cache") {
+		if state, _ := ping(s.Addr, clients["known"]); state.DidResume != (option != "ssl_session_cache=0") {
 			t.Errorf("%s: resumed: %v", option, state.DidResume)
 		}
+	}
+}
+
+func TestCipherListIsHonoured(t *testing.T) {
+	id := testcert.New(t, "server", nil)
+	s := e2e.Start(t, "-Z", "-o", "ssl_ciphers=ECDHE-ECDSA-AES256-GCM-SHA384,ssl_chain_cert="+e2e.File(t, "pem", id.CertPEM+id.KeyPEM))
+	for _, suite := range tls.CipherSuites() {
+		_, err := ping(s.Addr, &tls.Config{RootCAs: id.Pool(), MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{suite.ID}})
+		if (err == nil) != (suite.ID == tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384) {
+			t.Errorf("%s: %v", suite.Name, err)
+		}
+	}
+	if state, err := ping(s.Addr, &tls.Config{RootCAs: id.Pool()}); err != nil || state.Version != tls.VersionTLS13 {
+		t.Errorf("TLS 1.3: %v", err)
+	}
+}
+
+func TestChainIsCompletedFromTheAuthorities(t *testing.T) {
+	root := testcert.New(t, "root", nil)
+	upper := testcert.Intermediate(t, "upper", root)
+	lower, namesake := testcert.Intermediate(t, "lower", upper), testcert.Intermediate(t, "lower", root)
+	leaf := testcert.New(t, "leaf", lower)
+	authorities := e2e.File(t, "ca", root.CertPEM+namesake.CertPEM+upper.CertPEM+lower.CertPEM)
+	for _, chain := range []string{leaf.CertPEM, leaf.CertPEM + lower.CertPEM, leaf.CertPEM + lower.CertPEM + upper.CertPEM} {
+		s := e2e.Start(t, "-Z", "-o", "ssl_chain_cert="+e2e.File(t, "pem", chain+leaf.KeyPEM)+",ssl_ca_cert="+authorities)
+		if state, err := ping(s.Addr, &tls.Config{RootCAs: root.Pool()}); err != nil || len(state.PeerCertificates) != 3 {
+			t.Errorf("%d certificates were sent, %v", len(state.PeerCertificates), err)
+		}
+	}
+}
+
+func TestOptionalCertificatesNeedNoAuthority(t *testing.T) {
+	id := testcert.New(t, "server", nil)
+	cmd := e2e.Command(t, "-Z", "-o", "ssl_verify_mode=1,ssl_chain_cert="+e2e.File(t, "pem", id.CertPEM+id.KeyPEM))
+	cmd.Env = append(cmd.Environ(), "SSL_CERT_FILE="+e2e.File(t, "system", id.CertPEM))
+	s := e2e.Serve(t, cmd)
+	s.Await("with no authority")
+	_, err := ping(s.Addr, &tls.Config{RootCAs: id.Pool()})
+	must(t, err)
+	if _, err := ping(s.Addr, &tls.Config{RootCAs: id.Pool(), Certificates: []tls.Certificate{id.Pair}}); err == nil {
+		t.Error("one of the system's authorities vouched for a client")
+	}
+}
+
+func TestSessionEndsWithItsAuthority(t *testing.T) {
+	ca := testcert.New(t, "ca", nil)
+	id, authorities := testcert.New(t, "both", ca), e2e.File(t, "ca", ca.CertPEM)
+	s := e2e.Start(t, "-Z", "-o", "ssl_verify_mode=2,ssl_chain_cert="+e2e.File(t, "pem", id.CertPEM+id.KeyPEM)+",ssl_ca_cert="+authorities)
+	client := &tls.Config{RootCAs: ca.Pool(), Certificates: []tls.Certificate{id.Pair}, ClientSessionCache: tls.NewLRUClientSessionCache(1)}
+	_, err := ping(s.Addr, client)
+	must(t, err)
+	e2e.Write(t, authorities, testcert.New(t, "successor", nil).CertPEM)
+	s.Signal(syscall.SIGHUP)
+	s.Await("reloaded the certificates")
+	if _, err := ping(s.Addr, client); err == nil {
+		t.Error("a client of the old authority resumed its session")
+	}
+}
+
+func TestDoubtfulPasswordLinesAreLogged(t *testing.T) {
+	file := e2e.File(t, "passwords", "ann:s3cret # staging\n")
+	s := e2e.Start(t, "-Y", file)
+	s.Await("line 1 seems to end in a comment")
+	e2e.Write(t, file, "ann:plain\nbob:'s3cret'\n")
+	s.Signal(syscall.SIGHUP)
+	if s.Await("line 2 is quoted"); strings.Contains(s.Output(), "s3cret") {
+		t.Error("a password is in the log")
 	}
 }
 
@@ -173,7 +241,7 @@ func TestWarningAboutAnOpenCache(t *testing.T) {
 		if tc.logins {
 			n.config.authFile = e2e.File(t, "passwords", "ann:s3cret")
 		}
-		n.listeners = []listener{{addressed{ip: tc.ip}, tc.tls}}
+		n.listeners = []listener{{addressed{ip: tc.ip}, service{tls: tc.tls}}}
 		must(t, n.loadCredentials())
 		must(t, n.announce())
 		if warned := logs.FilterMessageSnippet("beyond loopback").Len() > 0; warned != tc.warned {

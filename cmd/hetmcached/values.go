@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -72,13 +73,59 @@ func path(target *string) value[string] {
 }
 
 func duration(target *time.Duration) value[time.Duration] {
-	return value[time.Duration]{target, func(text string) (time.Duration, error) {
-		d, err := time.ParseDuration(text)
-		if err != nil || d < 0 {
-			return 0, errors.New("use a time with its unit, such as 50us, 2ms or 1s")
+	return value[time.Duration]{target, parseDuration, time.Duration.String}
+}
+
+// parseDuration adds days to the units of package time.
+func parseDuration(text string) (time.Duration, error) {
+	text, scale := strings.TrimSpace(text), time.Duration(1)
+	if days, ok := strings.CutSuffix(text, "d"); ok && decimal.MatchString(days) {
+		text, scale = days+"h", 24
+	}
+	d, err := time.ParseDuration(text)
+	if err != nil || d < 0 || d > math.MaxInt64/scale {
+		return 0, errors.New("use a time with its unit, such as 50us, 2ms, 1s, 15m, 1h or 7d")
+	}
+	return d * scale, nil
+}
+
+// parseSwitch reads the value of an option that is on when it has none.
+func parseSwitch(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "", "1", "yes", "true", "on":
+		return true, nil
+	case "0", "no", "false", "off":
+		return false, nil
+	}
+	return false, errors.New("use no value, 1 or 0")
+}
+
+// megabytes is a number of MiB, or a size with its unit. memcached drops the unit,
+// and so reads 2g as 2 MiB.
+func megabytes(target *int, initial, least, most int) value[int] {
+	*target = initial
+	return value[int]{target, func(text string) (int, error) {
+		if text = strings.TrimSpace(text); decimal.MatchString(text) {
+			text += "m"
 		}
-		return d, nil
-	}, time.Duration.String}
+		bytes, err := parseSize(text)
+		if err != nil || bytes/mib < int64(least) || bytes/mib > int64(most) {
+			return 0, fmt.Errorf("use a whole number of MiB from %d to %d, or a size such as 200m or 2g", least, most)
+		}
+		return int(bytes / mib), nil
+	}, strconv.Itoa}
+}
+
+// thousands is a number that may end in k, for 1,000.
+func thousands(target *int, initial, least, most int) value[int] {
+	v := number(target, initial, least, most)
+	v.parse = func(text string) (int, error) {
+		if digits, ok := strings.CutSuffix(strings.ToLower(text), "k"); ok {
+			text = digits + "000"
+		}
+		return parseNumber(text, least, most)
+	}
+	return v
 }
 
 func size[T int | int64](target *T, initial T) value[T] {
@@ -91,21 +138,24 @@ func size[T int | int64](target *T, initial T) value[T] {
 
 const sizeUnits = "kmg"
 
-// parseSize reads bytes, or 1024-based units as k, kb or kib in either case.
+var (
+	decimal      = regexp.MustCompile(`^\d+(\.\d+)?$`)
+	sizeWithUnit = regexp.MustCompile(`^\+?(\d+(?:\.\d+)?) ?(?:([kmg])i?)?b?$`)
+)
+
+// parseSize reads bytes, or 1024-based units as k, kb, ki or kib in either case.
 func parseSize(text string) (int64, error) {
-	digits, shift := strings.ToLower(strings.TrimSpace(text)), 0
-	for i, unit := range sizeUnits {
-		for _, tail := range []string{"", "b", "ib"} {
-			if rest, ok := strings.CutSuffix(digits, string(unit)+tail); ok && shift == 0 {
-				digits, shift = rest, 10*(i+1)
-			}
+	if parts := sizeWithUnit.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text))); parts != nil {
+		n, _ := strconv.ParseFloat(parts[1], 64)
+		if parts[2] != "" {
+			n = math.Floor(math.Ldexp(n, 10*(1+strings.Index(sizeUnits, parts[2]))))
+		}
+		// Whole numbers are exact up to here.
+		if n < 1<<53 && n == math.Floor(n) {
+			return int64(n), nil
 		}
 	}
-	n, err := strconv.ParseInt(digits, 10, 64)
-	if err != nil || n < 0 || n > math.MaxInt64>>shift {
-		return 0, errors.New("use a whole number of bytes, or one with k, m or g after it")
-	}
-	return n << shift, nil
+	return 0, errors.New("use a whole number of bytes, or a number with k, m or g after it")
 }
 
 func formatSize(n int64) string {
@@ -123,10 +173,10 @@ func (m *fileMode) Type() string   { return "mode" }
 func (m *fileMode) String() string { return strconv.FormatUint(uint64(*m), 8) }
 
 func (m *fileMode) Set(text string) error {
-	bits, err := strconv.ParseUint(text, 8, 9)
+	bits, err := strconv.ParseUint(strings.TrimSpace(text), 8, 12)
 	if err != nil {
 		return errors.New("use octal permissions, such as 700 or 0660")
 	}
-	*m = fileMode(bits)
+	*m = fileMode(bits & 0o777) // the rest mean nothing on a socket
 	return nil
 }

@@ -90,7 +90,7 @@ func (n *node) openServer() (err error) {
 		o.Authenticate = n.passwords.Check
 	}
 	if n.certificates != nil {
-		o.TLS, o.ReloadTLS = n.certificates.Config(), n.reloadCertificates
+		o.TLS, o.ReloadTLS = n.certificates.Config(n.config.clientAuth), n.reloadCertificates
 	}
 	n.server, err = server.New(n.cache, o)
 	return err
@@ -113,7 +113,8 @@ func (c *config) settings() []server.Setting {
 		add("ssl_chain_cert", c.tls.Chain)
 		add("ssl_key", c.tls.Key)
 		add("ssl_ca_cert", c.tls.ClientCA)
-		add("ssl_verify_mode", strconv.Itoa(slices.Index(verifyModes, c.tls.ClientAuth)))
+		add("ssl_ciphers", c.cipherList)
+		add("ssl_verify_mode", strconv.Itoa(slices.Index(verifyModes, c.clientAuth)))
 		add("ssl_min_version", fmt.Sprintf("tlsv1.%d", c.tls.MinVersion-tls.VersionTLS10))
 	}
 	return s

@@ -1,10 +1,14 @@
 package credentials
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
+	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,27 +16,30 @@ import (
 
 // TLSOptions names PEM files and says what is asked of clients.
 type TLSOptions struct {
-	Chain      string
-	Key        string // by default the key is in Chain
-	ClientCA   string // needed when ClientAuth verifies certificates
-	ClientAuth tls.ClientAuthType
-	MinVersion uint16
-	Resumption bool
+	Chain        string
+	Key          string // by default the key is in Chain
+	KeyIsDER     bool
+	ClientCA     string // signs clients' certificates, and may complete Chain
+	MinVersion   uint16
+	Ciphers      []uint16 // nil for crypto/tls's choice
+	NoResumption bool
 }
 
 // Certificates holds the server's certificate and the authorities it trusts.
 type Certificates struct {
 	options   TLSOptions
 	reloading sync.Mutex // keeps an older read from landing after a newer one
-	current   atomic.Pointer[tls.Config]
+	current   atomic.Pointer[loaded]
+}
+
+type loaded struct {
+	pair tls.Certificate
+	// configs has one entry for each thing that a listener may ask of clients.
+	configs [tls.RequireAndVerifyClientCert + 1]*tls.Config
 }
 
 // LoadCertificates reads the files.
 func LoadCertificates(o TLSOptions) (*Certificates, error) {
-	// With no pool of its own, crypto/tls would admit any publicly issued certificate.
-	if o.ClientAuth != tls.NoClientCert && o.ClientCA == "" {
-		return nil, fmt.Errorf("client certificates cannot be verified without an authority: add -o ssl_ca_cert=FILE")
-	}
 	c := &Certificates{options: o}
 	if err := c.Reload(); err != nil {
 		return nil, err
@@ -45,52 +52,108 @@ func (c *Certificates) Reload() error {
 	c.reloading.Lock()
 	defer c.reloading.Unlock()
 	o := c.options
-	pair, err := loadPair(o.Chain, cmp.Or(o.Key, o.Chain))
+	pair, err := loadPair(o)
 	if err != nil {
 		return err
 	}
-	config := &tls.Config{
-		Certificates:           []tls.Certificate{pair},
-		ClientAuth:             o.ClientAuth,
-		MinVersion:             o.MinVersion,
-		SessionTicketsDisabled: !o.Resumption,
+	authorities, err := loadAuthorities(o.ClientCA)
+	if err != nil {
+		return err
 	}
-	if o.ClientCA != "" {
-		text, err := readText(o.ClientCA)
-		if err != nil {
-			return fmt.Errorf("TLS client authority: %w", err)
-		}
-		config.ClientCAs = x509.NewCertPool()
-		if !config.ClientCAs.AppendCertsFromPEM(text) {
-			return fmt.Errorf("TLS client authority %s holds no certificate: use a PEM file", o.ClientCA)
+	completeChain(&pair, authorities)
+	// Even with no authority there is a pool: without one, crypto/tls would admit
+	// any publicly issued certificate.
+	pool := x509.NewCertPool()
+	for _, authority := range authorities {
+		pool.AddCert(authority)
+	}
+	next := &loaded{pair: pair}
+	for auth := range next.configs {
+		next.configs[auth] = &tls.Config{
+			Certificates: []tls.Certificate{pair}, ClientAuth: tls.ClientAuthType(auth), ClientCAs: pool,
+			MinVersion: o.MinVersion, CipherSuites: o.Ciphers, SessionTicketsDisabled: o.NoResumption,
 		}
 	}
-	c.current.Store(config)
+	c.current.Store(next)
 	return nil
 }
 
-func loadPair(chainPath, keyPath string) (tls.Certificate, error) {
-	chain, err := readText(chainPath)
+func loadPair(o TLSOptions) (tls.Certificate, error) {
+	chain, err := readText(o.Chain)
 	if err != nil {
 		return tls.Certificate{}, fmt.Errorf("TLS certificate: %w", err)
 	}
-	key, err := readText(keyPath)
+	keyPath, readKey := cmp.Or(o.Key, o.Chain), readText
+	if o.KeyIsDER {
+		readKey = readDERKey
+	}
+	key, err := readKey(keyPath)
 	if err != nil {
 		return tls.Certificate{}, fmt.Errorf("TLS key: %w", err)
 	}
 	pair, err := tls.X509KeyPair(chain, key)
 	if err != nil {
-		return pair, fmt.Errorf("TLS certificate %s with key %s: %w: use a PEM chain and its unencrypted PEM key", chainPath, keyPath, err)
+		return pair, fmt.Errorf("TLS certificate %s with key %s: %w: use a PEM chain and its unencrypted PEM key, or ssl_keyformat=DER", o.Chain, keyPath, err)
 	}
 	return pair, nil
 }
 
-// Config gives each new connection what was loaded last.
-func (c *Certificates) Config() *tls.Config {
+func readDERKey(path string) ([]byte, error) {
+	der, err := readSmall(path)
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
+}
+
+func loadAuthorities(path string) ([]*x509.Certificate, error) {
+	if path == "" {
+		return nil, nil
+	}
+	text, err := readText(path)
+	if err != nil {
+		return nil, fmt.Errorf("TLS client authority: %w", err)
+	}
+	var authorities []*x509.Certificate
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		if authority, err := x509.ParseCertificate(block.Bytes); err == nil {
+			authorities = append(authorities, authority)
+		}
+	}
+	if len(authorities) == 0 {
+		return nil, errors.New("TLS client authority " + path + " holds no certificate: use a PEM file")
+	}
+	return authorities, nil
+}
+
+// completeChain appends the intermediates that the chain lacks, as OpenSSL does.
+// It leaves out the root, which a client that can verify the chain already has.
+func completeChain(pair *tls.Certificate, authorities []*x509.Certificate) {
+	last, err := x509.ParseCertificate(pair.Certificate[len(pair.Certificate)-1])
+	if err != nil {
+		return
+	}
+	// A bundle may still hold an expired copy of a renewed intermediate.
+	left := slices.SortedFunc(slices.Values(authorities), func(a, b *x509.Certificate) int { return b.NotAfter.Compare(a.NotAfter) })
+	for {
+		i := slices.IndexFunc(left, func(issuer *x509.Certificate) bool { return issued(issuer, last) && !issued(issuer, issuer) })
+		if i < 0 {
+			return
+		}
+		last = left[i]
+		left = slices.Delete(left, i, i+1)
+		pair.Certificate = append(pair.Certificate, last.Raw)
+	}
+}
+
+func issued(issuer, subject *x509.Certificate) bool {
+	return bytes.Equal(issuer.RawSubject, subject.RawIssuer) && subject.CheckSignatureFrom(issuer) == nil
+}
+
+// Config gives each new connection what was loaded last. Each Config has its own
+// session keys, so a session cannot move to a listener that asks more of clients.
+func (c *Certificates) Config(auth tls.ClientAuthType) *tls.Config {
 	return &tls.Config{
-		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return c.current.Load(), nil },
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return c.current.Load().configs[auth], nil },
 	}
 }
 
 // Expiry is when the server's certificate stops being valid.
-func (c *Certificates) Expiry() time.Time { return c.current.Load().Certificates[0].Leaf.NotAfter }
+func (c *Certificates) Expiry() time.Time { return c.current.Load().pair.Leaf.NotAfter }

@@ -1,7 +1,7 @@
 package credentials
 
 import (
-	"crypto/tls"
+	"encoding/pem"
 	"strings"
 	"testing"
 
@@ -28,10 +28,17 @@ func TestBadCertificates(t *testing.T) {
 		"unencrypted PEM key":  {Chain: chain},
 		"does not match":       {Chain: chain, Key: write(t, other.KeyPEM)},
 		"holds no certificate": {Chain: chain, Key: key, ClientCA: key},
-		"ssl_ca_cert":          {Chain: chain, Key: key, ClientAuth: tls.VerifyClientCertIfGiven},
 	} {
 		if _, err := LoadCertificates(o); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestKeyInDER(t *testing.T) {
+	id := testcert.New(t, "server", nil)
+	block, _ := pem.Decode([]byte(id.KeyPEM))
+	if _, err := LoadCertificates(TLSOptions{Chain: write(t, id.CertPEM), Key: write(t, string(block.Bytes)), KeyIsDER: true}); err != nil {
+		t.Error(err)
 	}
 }

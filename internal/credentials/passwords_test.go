@@ -37,7 +37,7 @@ func TestPasswordFileAsEditorsSaveIt(t *testing.T) {
 		"padded":           "ann :\ts3cret \nbob: pä:ss word\t\r\n",
 		"comments":         "\n#eve:gone\n \t\n  " + plain + "\n",
 	} {
-		p, err := LoadPasswords(write(t, content))
+		p, err := LoadPasswords(write(t, content), false)
 		if err != nil {
 			t.Errorf("%s: %v", name, err)
 			continue
@@ -66,14 +66,53 @@ func TestBadPasswordFileNamesTheLineButNoSecret(t *testing.T) {
 		"a\x00:\x00b\x00":    "not UTF-8",
 		"ann:s3cret\x1a":     "control character",
 	} {
-		_, err := LoadPasswords(write(t, content))
+		_, err := LoadPasswords(write(t, content), false)
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("%q: got %v, want %q", content, err, want)
 		}
 	}
 	for _, path := range []string{t.TempDir(), filepath.Join(t.TempDir(), "missing"), write(t, strings.Repeat("a:b\n", maxFileSize))} {
-		if _, err := LoadPasswords(path); err == nil || !strings.Contains(err.Error(), path) {
+		if _, err := LoadPasswords(path, false); err == nil || !strings.Contains(err.Error(), path) {
 			t.Errorf("%s: %v", path, err)
+		}
+	}
+}
+
+func TestSASLFilesNameTheHost(t *testing.T) {
+	path := write(t, "ann@cache-0:s3cret\n@odd:pw\n")
+	for _, realms := range []bool{true, false} {
+		p, err := LoadPasswords(path, realms)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for pair, want := range map[[2]string]bool{
+			{"ann", "s3cret"}: realms, {"ann@cache-0", "s3cret"}: true, {"ann@other", "s3cret"}: false, {"ann", "pw"}: false, {"", "pw"}: false,
+		} {
+			if got := p.Check([]byte(pair[0]), []byte(pair[1])); got != want {
+				t.Errorf("realms %v: Check(%q) = %v", realms, pair, got)
+			}
+		}
+	}
+}
+
+func TestDoubtfulLinesAreNamedAndStillMeanWhatTheySay(t *testing.T) {
+	for line, want := range map[string]string{
+		"ann:$2y$10$s3cretsaltandhash": "hash", "ann:$apr1$salt$s3cret": "hash", "ann:$6$salt$s3cret:19000:0:99999:7:::": "hash",
+		"ann:{SHA}s3cret=": "hash", "ann:" + strings.Repeat("5e", 32): "hash", "ann:pbkdf2_sha256$1$s3cret": "hash",
+		`ann:"s3cret"`: "quoted", `ann:'s3cret'`: "quoted", `"ann:s3cret"`: "quoted", `"ann":s3cret`: "quoted", "ann:“s3cret”": "quoted",
+		"ann:s3cret # staging": "comment", "ann:s3cret\u00a0x // old": "comment", "ann:s3cret\u200b": "invisible",
+		"ann:s3cret#1": "", "ann:$s3cret$": "", "ann:it's s3cret": "", `ann:"s3cret`: "", "ann:cafe1234": "",
+	} {
+		p, err := LoadPasswords(write(t, "# logins\n"+line), false)
+		if err != nil {
+			t.Fatal(err)
+		}
+		doubts := strings.Join(p.Doubts(), "\n")
+		if (want == "") != (doubts == "") || !strings.Contains(doubts, want) || want != "" && !strings.HasPrefix(doubts, "line 2 ") || strings.Contains(doubts, "s3cret") {
+			t.Errorf("%s: doubts %q, want %q", line, doubts, want)
+		}
+		if user, password, _ := strings.Cut(line, ":"); !p.Check([]byte(user), []byte(password)) {
+			t.Errorf("%s is not taken as written", line)
 		}
 	}
 }
@@ -86,12 +125,13 @@ func FuzzPasswordFile(f *testing.F) {
 		if err != nil {
 			return
 		}
-		logins, err := parseLogins(text)
+		file, err := parsePasswords(text, false)
 		if err != nil {
 			return
 		}
 		var p Passwords
-		p.logins.Store(&logins)
+		p.current.Store(file)
+		logins := file.logins
 		if len(logins) == 0 || len(logins) > bytes.Count(text, []byte(":")) || p.Check(nil, nil) {
 			t.Fatalf("%q gave %d logins", text, len(logins))
 		}

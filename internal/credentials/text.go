@@ -13,8 +13,7 @@ import (
 
 const maxFileSize = 4 << 20
 
-// readText reads a small text file however an editor saved it.
-func readText(path string) ([]byte, error) {
+func readSmall(path string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -26,6 +25,15 @@ func readText(path string) ([]byte, error) {
 	}
 	if len(raw) > maxFileSize {
 		return nil, fmt.Errorf("%s is larger than %d MiB: check that it is the right file", path, maxFileSize>>20)
+	}
+	return raw, nil
+}
+
+// readText reads a small text file however an editor saved it.
+func readText(path string) ([]byte, error) {
+	raw, err := readSmall(path)
+	if err != nil {
+		return nil, err
 	}
 	text, err := normalise(raw)
 	if err != nil {

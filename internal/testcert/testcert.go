@@ -23,6 +23,17 @@ type Identity struct {
 // New makes an identity signed by issuer, or an authority when issuer is nil.
 func New(t testing.TB, name string, issuer *Identity) *Identity {
 	t.Helper()
+	return issue(t, name, issuer, issuer == nil)
+}
+
+// Intermediate makes an authority that is signed by issuer.
+func Intermediate(t testing.TB, name string, issuer *Identity) *Identity {
+	t.Helper()
+	return issue(t, name, issuer, true)
+}
+
+func issue(t testing.TB, name string, issuer *Identity, authority bool) *Identity {
+	t.Helper()
 	check := func(err error) {
 		t.Helper()
 		if err != nil {
@@ -36,7 +47,7 @@ func New(t testing.TB, name string, issuer *Identity) *Identity {
 		NotBefore:             time.Now().Add(-time.Hour),
 		NotAfter:              time.Now().Add(time.Hour),
 		IPAddresses:           []net.IP{net.IPv4(127, 0, 0, 1)},
-		IsCA:                  issuer == nil,
+		IsCA:                  authority,
 		BasicConstraintsValid: true,
 	}
 	signer := tls.Certificate{Leaf: template, PrivateKey: key}
