@@ -7,7 +7,7 @@ services:
     build:
       context: ../..
       dockerfile: deploy/docker/Dockerfile
-    command: ["-m", "256", "-e", "/data/snapshot", "--log-format", "json"]
+    command: ["-m", "256", "-e", "/data/snapshot", "--snapshot-max-age", "15m", "--log-format", "json"]
     # Two replicas: 2 x 1.1 x 256 + 36 MiB, and room for 1,024 connections.
     mem_limit: 640m
     ports: ["127.0.0.1:11211:11211", "127.0.0.1:9150:9150"]

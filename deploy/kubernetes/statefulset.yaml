@@ -8,6 +8,11 @@ spec:
   serviceName: hetmcached
   replicas: 3
   podManagementPolicy: Parallel
+  # A pod that comes back long after must not find its old values. Kubernetes
+  # before 1.27 ignores this, and there --snapshot-max-age does the job alone.
+  persistentVolumeClaimRetentionPolicy:
+    whenScaled: Delete
+    whenDeleted: Delete
   selector:
     matchLabels:
       app.kubernetes.io/name: hetmcached
@@ -40,7 +45,7 @@ spec:
       containers:
         - name: hetmcached
           image: hetmcached
-          args: ["-m", "1024", "-c", "4096", "-t", "2", "-e", "/data/snapshot", "--log-format", "json"]
+          args: ["-m", "1024", "-c", "4096", "-t", "2", "-e", "/data/snapshot", "--snapshot-max-age", "15m", "--log-format", "json"]
           ports:
             - name: memcache
               containerPort: 11211
@@ -54,11 +59,6 @@ spec:
               memory: 2560Mi
             limits:
               memory: 2560Mi
-          # Nothing answers while the snapshot's checksum is verified.
-          startupProbe:
-            httpGet: {path: /healthz, port: metrics}
-            periodSeconds: 2
-            failureThreshold: 60
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 10

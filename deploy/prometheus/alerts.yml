@@ -2,7 +2,12 @@ groups:
   - name: hetmcached
     rules:
       - alert: HetmcachedDown
-        expr: up{job="hetmcached"} == 0
+        # A server is known by its job, by the StatefulSet's pod label, or by having
+        # answered as hetmcached in the last day, whatever found it.
+        expr: |
+          up{job="hetmcached"} == 0
+          or up{app_kubernetes_io_name="hetmcached"} == 0
+          or (up == 0 and ignoring (version, exported_version) last_over_time(hetm_build_info[1d]))
         for: 2m
         labels: {severity: critical}
         annotations:

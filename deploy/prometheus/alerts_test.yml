@@ -19,6 +19,34 @@ tests:
               summary: bad is not answering scrapes
               description: Its keys miss or fail until it is back. Read its log.
 
+  # Found by annotations: "bad" has died, "new" never started, and "other" is another program's pod.
+  - interval: 1m
+    input_series:
+      - series: up{job="kubernetes-pods",instance="bad"}
+        values: 1x5 0x25
+      - series: hetm_build_info{job="kubernetes-pods",instance="bad",version="1.2.3"}
+        values: 1x5 stale
+      - series: up{job="kubernetes-pods",instance="new",app_kubernetes_io_name="hetmcached"}
+        values: 0x30
+      - series: up{job="kubernetes-pods",instance="good"}
+        values: 1x30
+      - series: hetm_build_info{job="kubernetes-pods",instance="good",version="1.2.3"}
+        values: 1x30
+      - series: up{job="kubernetes-pods",instance="other"}
+        values: 0x30
+    alert_rule_test:
+      - alertname: HetmcachedDown
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {job: kubernetes-pods, instance: bad, severity: critical}
+            exp_annotations:
+              summary: bad is not answering scrapes
+              description: Its keys miss or fail until it is back. Read its log.
+          - exp_labels: {job: kubernetes-pods, instance: new, app_kubernetes_io_name: hetmcached, severity: critical}
+            exp_annotations:
+              summary: new is not answering scrapes
+              description: Its keys miss or fail until it is back. Read its log.
+
   - interval: 1m
     input_series:
       - series: hetm_device_up{job="hetmcached",instance="bad",device="opencl"}

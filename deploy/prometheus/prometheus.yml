@@ -6,7 +6,7 @@ rule_files:
   - alerts.yml
 
 scrape_configs:
-  # The alert HetmcachedDown finds servers by this job name.
+  # By this job name, HetmcachedDown also knows a server that has never answered.
   - job_name: hetmcached
     file_sd_configs:
       - files: [targets.yml]
