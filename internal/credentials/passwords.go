@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"unicode"
 	"unicode/utf8"
+
+	"golang.org/x/text/unicode/norm"
 )
 
 // Passwords holds the logins of a file of user:password lines.
@@ -28,10 +30,24 @@ type passwordFile struct {
 type login [2 * sha256.Size]byte
 
 func newLogin(user, password []byte) (l login) {
-	u, p := sha256.Sum256(user), sha256.Sum256(password)
+	u, p := sha256.Sum256(canonical(user)), sha256.Sum256(canonical(password))
 	copy(l[:], u[:])
 	copy(l[sha256.Size:], p[:])
 	return l
+}
+
+// canonical makes text that looks the same compare the same, however an editor
+// spelt its accents and spaces. RFC 8265 asks this of passwords.
+func canonical(text []byte) []byte {
+	if !utf8.Valid(text) {
+		return text
+	}
+	return norm.NFC.Bytes(bytes.Map(func(r rune) rune {
+		if unicode.Is(unicode.Zs, r) {
+			return ' '
+		}
+		return r
+	}, text))
 }
 
 // LoadPasswords reads the file, which must hold at least one login. With realms,
@@ -129,7 +145,7 @@ func doubtAbout(line, user, password []byte) string {
 		return "looks like a hash, and clients would have to send the hash itself: write the password in the clear"
 	case quoted.Match(line) || quoted.Match(user) || quoted.Match(password):
 		return "is quoted, and the quotes count as part of the login: remove them"
-	case commented.Match(line):
+	case commented.Match(canonical(line)):
 		return "seems to end in a comment, which counts as part of the password: move it to a line of its own"
 	case invisible.Match(line):
 		return "holds an invisible character, which counts as part of the login: type the line again"

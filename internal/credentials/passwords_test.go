@@ -35,6 +35,8 @@ func TestPasswordFileAsEditorsSaveIt(t *testing.T) {
 		"UTF-16LE":         utf16(unicode.LittleEndian),
 		"UTF-16BE":         utf16(unicode.BigEndian),
 		"padded":           "ann :\ts3cret \nbob: pä:ss word\t\r\n",
+		"decomposed":       strings.ReplaceAll(plain, "ä", "a\u0308"),
+		"no-break space":   strings.ReplaceAll(plain, " ", "\u00a0"),
 		"comments":         "\n#eve:gone\n \t\n  " + plain + "\n",
 	} {
 		p, err := LoadPasswords(write(t, content), false)
