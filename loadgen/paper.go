@@ -17,8 +17,10 @@ func paperCommand(ctx context.Context, args []string, stdout, stderr io.Writer) 
 	flags := newFlagSet("paper [flags]\n\nExperiments: "+strings.Join(paper.Names(), ", "), stdout)
 	flags.StringSliceVar(&o.Only, "only", nil, "run only these experiments")
 	flags.StringVar(&o.Trial, "trial", "", "run only the trials whose names contain this, and compare nothing")
+	flags.BoolVar(&o.TargetsOnly, "targets", false, "run only the trials that the targets need, and plot nothing")
 	flags.DurationVarP(&o.Duration, "duration", "d", o.Duration, "least length of each repetition")
-	flags.IntVar(&o.Reps, "reps", o.Reps, "repetitions of each trial")
+	flags.IntVar(&o.Reps, "reps", o.Reps, "least repetitions of each trial")
+	flags.DurationVar(&o.Settle, "settle", o.Settle, "most time spent on further repetitions, until a figure with a target settles")
 	flags.StringSliceVar(&o.Buses, "bus", o.Buses, "the emulator's bus: free, pcie or both")
 	flags.StringVar((*string)(&o.Device), "device", string(o.Device), "emulated or opencl")
 	flags.StringVar(&o.OpenCLDevice, "opencl-device", "", "the OpenCL device's index, or part of its name")
@@ -29,7 +31,7 @@ func paperCommand(ctx context.Context, args []string, stdout, stderr io.Writer) 
 	flags.IntVar(&o.Batch, "batch", o.Batch, "operations that each submits at a time")
 	out := flags.String("out", "", "folder for index.html, results.json and the plots as SVG")
 	profile := flags.String("cpuprofile", "", "file for a CPU profile of the whole run")
-	asJSON := flags.Bool("json", false, "print the results as JSON")
+	format := addFormatFlags(flags)
 	quiet := flags.BoolP("quiet", "q", false, "show no progress")
 	if err := parseFlags(flags, args); err != nil {
 		return err
@@ -64,11 +66,7 @@ func paperCommand(ctx context.Context, args []string, stdout, stderr io.Writer) 
 	if len(results.Experiments) == 0 {
 		return runErr
 	}
-	if *asJSON {
-		err = writeJSON(stdout, results)
-	} else {
-		err = results.Page().WriteText(stdout)
-	}
+	err = writeReport(stdout, format, results)
 	if *out != "" {
 		fmt.Fprintf(o.Log, "\nwriting to %s\n", *out)
 		err = errors.Join(err, results.WriteFiles(*out))

@@ -9,7 +9,7 @@ import (
 
 func TestPaperWritesItsFiles(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new")
-	stdout, _ := runLoadgen(t, 0, "", "paper --only fig4 --bus pcie --scale 0.002 -d 1ms --reps 1 --rounds 1ms --out "+dir+" --cpuprofile "+dir+"/cpu.prof")
+	stdout, _ := runLoadgen(t, 0, "", "paper --only fig4 --bus pcie --scale 0.002 -d 1ms --reps 1 --settle 0 --rounds 1ms --out "+dir+" --cpuprofile "+dir+"/cpu.prof")
 	if !strings.Contains(stdout, "at least 0.77") {
 		t.Errorf("no figure is held against its target:\n%s", stdout)
 	}
@@ -22,7 +22,7 @@ func TestPaperWritesItsFiles(t *testing.T) {
 
 func TestPaperRejectsBadFlags(t *testing.T) {
 	for _, args := range []string{
-		"--only fig7", "--duration 0", "--reps 0", "--bus agp", "--device cuda", "--scale NaN", "--rounds 1h",
+		"--only fig7", "--duration 0", "--reps 0", "--settle -1s", "--bus agp", "--device cuda", "--scale NaN", "--rounds 1h",
 		"--conflict-round 0", "--submitters 1", "--batch 0", "--bus pcie --device opencl", "--out /dev/null/x",
 	} {
 		if _, stderr := runLoadgen(t, 2, "", "paper "+args); !strings.Contains(stderr, strings.Fields(args)[0]) {

@@ -88,10 +88,11 @@ func (r *cacheRig) open() (err error) {
 		return err
 	}
 	for i := range r.submitters {
-		r.submitters[i] = &submitter{rig: r}
+		r.submitters[i] = &submitter{cache: r.cache, source: r.source, sizes: r.source.Stream(i)}
 	}
 	r.drawTraces()
-	return r.fill()
+	// Later sets keep their sizes, and so touch no new page.
+	return r.submitters[0].fill(0, r.spec.Keys)
 }
 
 func (r *cacheRig) drawTraces() {
@@ -109,20 +110,6 @@ func (r *cacheRig) drawTraces() {
 		*side = append(*side, all[i])
 	}
 	r.traces = map[dispatch.Side][]request{dispatch.Anywhere: all, dispatch.CPU: homed[0], dispatch.Device: homed[1]}
-}
-
-// fill sets every key. Later sets keep their sizes, and so touch no new page.
-func (r *cacheRig) fill() error {
-	sets := make([]request, 0, r.batch)
-	for key := 0; key < r.spec.Keys; {
-		for sets = sets[:0]; key < r.spec.Keys && len(sets) < r.batch; key++ {
-			sets = append(sets, request(key)|isSet)
-		}
-		if err := r.submitters[0].submit(sets); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (r *cacheRig) check() error {
@@ -145,11 +132,24 @@ func (r *cacheRig) close() error {
 // arrivals gives the home of the keys in a submitter's nth batch.
 type arrivals func(submitter, n int) dispatch.Side
 
+// idle is the home of a submitter that takes no part.
+const idle = dispatch.Device + 1
+
 func allFrom(home dispatch.Side) arrivals { return func(int, int) dispatch.Side { return home } }
 
 // eachItsOwn gives each side half of the submitters, so that neither queue
 // runs dry however the sides' speeds differ.
 func eachItsOwn(submitter, _ int) dispatch.Side { return dispatch.CPU + dispatch.Side(submitter%2) }
+
+// halfOf keeps one side's part of eachItsOwn: the same submitters and keys.
+func halfOf(side dispatch.Side) arrivals {
+	return func(submitter, n int) dispatch.Side {
+		if eachItsOwn(submitter, n) != side {
+			return idle
+		}
+		return side
+	}
+}
 
 // starved takes a percentage of the device's half of the arrivals and gives it to
 // the CPU. A device as fast as the CPU must then steal that much of its work.
@@ -163,7 +163,18 @@ func starved(percent int) arrivals {
 }
 
 func (s *session) onCache(name string, r *cacheRig, cores int, a arrivals) *Trial {
-	return s.add(name, r, cores, func(d time.Duration) (Sample, error) { return r.run(a, d) })
+	return s.add(name, r, cores, func(d time.Duration) (Sample, error) {
+		return afterLeadIn(d, func(d time.Duration) (Sample, error) { return r.run(a, d) })
+	})
+}
+
+// afterLeadIn first runs untimed for a while, so that a short run does not pay
+// for the processor's caches, or a dispatcher's habits, that the last trial left.
+func afterLeadIn(d time.Duration, run func(time.Duration) (Sample, error)) (Sample, error) {
+	if _, err := run(d / 4); err != nil {
+		return Sample{}, err
+	}
+	return run(d)
 }
 
 func (r *cacheRig) run(a arrivals, d time.Duration) (Sample, error) {
@@ -173,9 +184,12 @@ func (r *cacheRig) run(a arrivals, d time.Duration) (Sample, error) {
 	var answered atomic.Uint64
 	var running sync.WaitGroup
 	for i, s := range r.submitters {
+		if a(i, 0) == idle {
+			continue
+		}
 		running.Go(func() {
 			for more := true; more && errs[i] == nil; more = time.Now().Before(deadline) {
-				requests := s.next(i, a(i, s.batches))
+				requests := r.next(i, a(i, s.batches))
 				errs[i] = s.submit(requests)
 				answered.Add(uint64(len(requests)))
 			}
@@ -204,41 +218,56 @@ func (r *cacheRig) run(a arrivals, d time.Duration) (Sample, error) {
 
 // submitter stands for a connection: it waits for each batch before the next.
 type submitter struct {
-	rig     *cacheRig
+	cache   *cache.Cache
+	source  *workload.Source
+	sizes   *workload.Stream
 	batch   cache.Batch
 	text    []byte
 	batches int
 }
 
 // next returns a batch from the submitter's own stretch of a trace.
-func (s *submitter) next(index int, home dispatch.Side) []request {
-	r := s.rig
-	trace := r.traces[home]
+func (r *cacheRig) next(index int, home dispatch.Side) []request {
+	s, trace := r.submitters[index], r.traces[home]
 	at := (index*len(trace)/len(r.submitters) + s.batches*r.batch) % max(1, len(trace)-r.batch)
 	s.batches++
 	return trace[at:min(at+r.batch, len(trace))]
 }
 
+// fill sets a range of keys.
+func (s *submitter) fill(first, end int) error {
+	sets := make([]request, 0, hetm.Lanes)
+	for key := first; key < end; {
+		for sets = sets[:0]; key < end && len(sets) < cap(sets); key++ {
+			sets = append(sets, request(key)|isSet)
+		}
+		if err := s.submit(sets); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 var errWrongValue = errors.New("a get returned a wrong value")
 
 func (s *submitter) submit(requests []request) error {
-	r, b, text := s.rig, &s.batch, s.text[:0]
+	b, text := &s.batch, s.text[:0]
 	b.Reset()
 	for _, q := range requests {
 		start, n := len(text), uint32(q&^isSet)
-		text = r.source.AppendKey(text, n)
+		text = s.source.AppendKey(text, n)
 		key := text[start:]
 		if q&isSet == 0 {
 			b.Add(cache.Get, key)
 			continue
 		}
 		start = len(text)
-		text = workload.AppendValue(text, key, r.source.ValueSize(n))
+		text = workload.AppendValue(text, key, s.sizes.NextValueSize(n))
 		b.Add(cache.Set, key).Value = text[start:]
 	}
 	s.text = text
 	for b.Pending() {
-		ops := r.cache.Do(b)
+		ops := s.cache.Do(b)
 		for i := range ops {
 			switch op := &ops[i]; {
 			case op.Result.Status != cache.OK:

@@ -37,7 +37,9 @@ func contention(s *session) error {
 		}
 	}
 	device := s.onRegion("device-only", early, regionLoad{mix: spread, sides: deviceSide})
-	if err := s.measure(); err != nil {
+	half, all := points[50], points[100]
+	everyRound := ratioGoal("a conflict in every round ÷ CPU-only", "about 0.8", 0.95, all.early, all.cpu)
+	if err := s.measure(everyRound); err != nil {
 		return err
 	}
 
@@ -45,18 +47,17 @@ func contention(s *session) error {
 	for _, c := range shares {
 		share := 100 * c.doomed / c.of
 		p, x := points[share], float64(share)
-		curve(&l, "early validation", x, p.early.rate().over(p.cpu.rate()))
-		curve(&l, "no early validation", x, p.late.rate().over(p.cpu.rate()))
-		curve(&l, "partitioned", x, p.partitioned.rate().over(p.cpuConfined.rate()))
-		curve(&l, "device-only", x, device.rate().over(points[100].cpu.rate()))
+		curve(&l, "early validation", x, p.early.rate().Over(p.cpu.rate()))
+		curve(&l, "no early validation", x, p.late.rate().Over(p.cpu.rate()))
+		curve(&l, "partitioned", x, p.partitioned.rate().Over(p.cpuConfined.rate()))
+		curve(&l, "device-only", x, device.rate().Over(points[100].cpu.rate()))
 	}
 	stated(&l, "SHeTM", chart.Point{X: 50, Y: 1.3}, chart.Point{X: 100, Y: 0.8})
 	s.plot("fig5", l)
 
-	half, all := points[50], points[100]
-	s.figure("a conflict in half the rounds ÷ CPU-only", half.early.rate().over(half.cpu.rate()), "1.3", nil)
-	s.figure("a conflict in every round ÷ CPU-only", all.early.rate().over(all.cpu.rate()), "about 0.8", atLeast(0.95))
-	s.figure("the same, no early validation", all.late.rate().over(all.cpu.rate()), "about 0.8", nil)
-	s.figure("the same, partitioned", all.partitioned.rate().over(all.cpuConfined.rate()), "", nil)
+	s.figure("a conflict in half the rounds ÷ CPU-only", half.early.rate().Over(half.cpu.rate()), "1.3")
+	s.judge(everyRound)
+	s.figure("the same, no early validation", all.late.rate().Over(all.cpu.rate()), "about 0.8")
+	s.figure("the same, partitioned", all.partitioned.rate().Over(all.cpuConfined.rate()), "")
 	return nil
 }

@@ -57,7 +57,7 @@ func sharedCounter(s *session) error {
 			table.Rows = append(table.Rows, []string{t.Name, percent(rate)})
 			if p.threads > 0 {
 				series := string(p.guest) + [...]string{"", ", reduction"}[i]
-				curve(&rates, series, float64(p.threads), rate.apply(func(v float64) float64 { return 100 * v }))
+				curve(&rates, series, float64(p.threads), rate.Apply(func(v float64) float64 { return 100 * v }))
 				curve(&speeds, series, float64(p.threads), t.rate())
 			}
 		}
@@ -70,9 +70,9 @@ func sharedCounter(s *session) error {
 		s.plot("counter-commit-rate", rates)
 		s.plot("counter-throughput", speeds)
 	}
-	s.figure("commit rate, "+last.reducing.Name, last.reducing.each(Sample.commitRate), "near 0.7", nil)
-	s.figure("commit rate, "+last.plain.Name, last.plain.each(Sample.commitRate), "below 0.2", nil)
-	s.figure("their throughput, reduction ÷ read and write", last.reducing.rate().over(last.plain.rate()), "", nil)
-	s.figure("both sides' throughput, reduction ÷ read and write", both.reducing.rate().over(both.plain.rate()), "", nil)
+	s.figure("commit rate, "+last.reducing.Name, last.reducing.each(Sample.commitRate), "near 0.7")
+	s.figure("commit rate, "+last.plain.Name, last.plain.each(Sample.commitRate), "below 0.2")
+	s.figure("their throughput, reduction ÷ read and write", last.reducing.rate().Over(last.plain.rate()), "")
+	s.figure("both sides' throughput, reduction ÷ read and write", both.reducing.rate().Over(both.plain.rate()), "")
 	return nil
 }

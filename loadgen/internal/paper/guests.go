@@ -6,6 +6,7 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // guests compares the CPU's guest TMs.
@@ -45,14 +46,14 @@ func guests(s *session) error {
 	}
 
 	for _, guest := range all {
-		var ratios []reps
+		var ratios []trial.Series
 		for i, t := range trials[guest] {
-			ratios = append(ratios, t.rate().over(trials[all[0]][i].rate()))
-			bar(&bars, string(guest), ratios[i].median())
+			ratios = append(ratios, t.rate().Over(trials[all[0]][i].rate()))
+			bar(&bars, string(guest), ratios[i].Median())
 		}
 		if guest != all[0] {
-			s.figure(fmt.Sprintf("%s ÷ %s, mean of all workloads", guest, all[0]), geometricMean(ratios), "", nil)
-			s.figure(fmt.Sprintf("%s ÷ %s, mean of the caches", guest, all[0]), geometricMean(ratios[len(ratios)-2:]), "", nil)
+			s.figure(fmt.Sprintf("%s ÷ %s, mean of all workloads", guest, all[0]), trial.GeometricMean(ratios), "")
+			s.figure(fmt.Sprintf("%s ÷ %s, mean of the caches", guest, all[0]), trial.GeometricMean(ratios[len(ratios)-2:]), "")
 		}
 	}
 	s.plot("guests", bars)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // instrumentation is figure 2.
@@ -28,30 +29,40 @@ func instrumentation(s *session) error {
 			name, m := fmt.Sprintf("%s-%d%% ", w.name, updates), w.mix(updates)
 			points = append(points, point{
 				w.name, updates,
-				s.onRegion(name+"uninstrumented", plain, regionLoad{mix: m, sides: cpuSide}),
+				s.onRegion(name+"uninstrumented", plain, regionLoad{mix: m, sides: cpuSide, cores: 2}),
 				s.onRegion(name+"logged", logged, regionLoad{mix: m, sides: cpuSide, cores: 2}),
 				s.onRegion(name+"device, 64 B granule", fine, regionLoad{mix: m, sides: deviceSide}),
 				s.onRegion(name+"device, 1 KiB granule", coarse, regionLoad{mix: m, sides: deviceSide}),
 			})
 		}
 	}
-	if err := s.measure(); err != nil {
+	cost := func(ratio float64) float64 { return 100 * (1 - ratio) }
+	w2Cost := goal{name: "CPU instrumentation cost in %, W2, mean", paper: "about 5", target: trial.AtMost(5), possible: &trial.Target{Bound: -3}, precision: 3}
+	w2Points := points[len(points)/2:]
+	for _, p := range w2Points {
+		w2Cost.trials = append(w2Cost.trials, p.plain, p.logged)
+	}
+	w2Cost.values = func() trial.Series {
+		var kept []trial.Series
+		for _, p := range w2Points {
+			kept = append(kept, p.logged.rate().Over(p.plain.rate()))
+		}
+		return trial.GeometricMean(kept).Apply(cost)
+	}
+	if err := s.measure(w2Cost); err != nil {
 		return err
 	}
 
 	x := chart.Axis{Label: "update transactions, %"}
 	cpu := chart.Line{Title: "CPU instrumentation", X: x, Y: chart.Axis{Label: "÷ uninstrumented"}}
 	device := chart.Line{Title: "Device kernels", X: x, Y: chart.Axis{Label: "÷ uninstrumented CPU"}}
-	kept := map[string][]reps{}
-	var coarseGain []reps
+	var coarseGain []trial.Series
 	for _, p := range points {
-		ratio := p.logged.rate().over(p.plain.rate())
-		kept[p.workload] = append(kept[p.workload], ratio)
-		curve(&cpu, p.workload, float64(p.updates), ratio)
+		curve(&cpu, p.workload, float64(p.updates), p.logged.rate().Over(p.plain.rate()))
 		fine, coarse := p.fine.each(Sample.kernelRate), p.coarse.each(Sample.kernelRate)
-		curve(&device, p.workload+", 64 B", float64(p.updates), fine.over(p.plain.rate()))
-		curve(&device, p.workload+", 1 KiB", float64(p.updates), coarse.over(p.plain.rate()))
-		coarseGain = append(coarseGain, coarse.over(fine))
+		curve(&device, p.workload+", 64 B", float64(p.updates), fine.Over(p.plain.rate()))
+		curve(&device, p.workload+", 1 KiB", float64(p.updates), coarse.Over(p.plain.rate()))
+		coarseGain = append(coarseGain, coarse.Over(fine))
 	}
 	stated(&cpu, "W2", level(0.95, 10, 90)...)
 	stated(&cpu, "W1's floor", level(0.8, 10, 90)...)
@@ -60,9 +71,8 @@ func instrumentation(s *session) error {
 	s.plot("fig2-cpu", cpu)
 	s.plot("fig2-device", device)
 
-	cost := func(ratio float64) float64 { return 100 * (1 - ratio) }
-	s.figure("CPU instrumentation cost in %, W2, mean", geometricMean(kept["W2"]).apply(cost), "about 5", atMost(5))
-	s.figure("CPU instrumentation cost in %, W1-90%", kept["W1"][0].apply(cost), "below 20", nil)
-	s.figure("kernels, 1 KiB granule ÷ 64 B, mean", geometricMean(coarseGain), "about 1.2 (÷ 4 B)", nil)
+	s.judge(w2Cost)
+	s.figure("CPU instrumentation cost in %, W1-90%", points[0].logged.rate().Over(points[0].plain.rate()).Apply(cost), "below 20")
+	s.figure("kernels, 1 KiB granule ÷ 64 B, mean", trial.GeometricMean(coarseGain), "about 1.2 (÷ 4 B)")
 	return nil
 }

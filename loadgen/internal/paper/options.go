@@ -27,6 +27,10 @@ type Options struct {
 	Trial    string        `json:"trial,omitempty"`
 	Duration time.Duration `json:"duration_ns"`
 	Reps     int           `json:"reps"`
+	// Settle bounds the time for further repetitions, for each set of rigs.
+	Settle time.Duration `json:"settle_ns"`
+	// TargetsOnly keeps the trials that a figure with a target needs.
+	TargetsOnly bool `json:"targets_only"`
 	// Buses are the emulator's: free and pcie.
 	Buses        []string `json:"buses"`
 	Device       Device   `json:"device"`
@@ -48,7 +52,7 @@ type Options struct {
 func Defaults() Options {
 	const ms = time.Millisecond
 	return Options{
-		Duration: 150 * ms, Reps: 3, Buses: []string{freeBus, pcieBus}, Device: Emulated, Scale: 1,
+		Duration: 50 * ms, Reps: 5, Settle: 6 * time.Second, Buses: []string{freeBus, pcieBus}, Device: Emulated, Scale: 1,
 		Rounds: []time.Duration{ms, 10 * ms, 50 * ms, 200 * ms}, ConflictRound: 80 * ms,
 		Submitters: 32, Batch: 256, Log: io.Discard,
 	}
@@ -74,6 +78,8 @@ func (o Options) Validate() error {
 		return fmt.Errorf("--duration %v: give a positive time up to 1m, such as 500ms", o.Duration)
 	case o.Reps < 1:
 		return fmt.Errorf("--reps %d: give at least 1", o.Reps)
+	case o.Settle < 0:
+		return fmt.Errorf("--settle %v: give 0 or a positive time", o.Settle)
 	case len(o.Buses) == 0 || slices.ContainsFunc(o.Buses, badBus):
 		return fmt.Errorf("--bus %q: give free, pcie or both", strings.Join(o.Buses, ","))
 	case o.Device != Emulated && o.Device != OpenCL:

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -23,7 +24,7 @@ func quick() Options {
 	o := Defaults()
 	o.Scale, o.Duration, o.Reps, o.Submitters, o.Batch = 0.002, time.Millisecond, 1, 8, 64
 	o.Rounds, o.ConflictRound = []time.Duration{time.Millisecond, 2 * time.Millisecond}, time.Millisecond
-	o.Buses = []string{freeBus}
+	o.Buses, o.Settle = []string{freeBus}, 0
 	return o
 }
 
@@ -52,7 +53,7 @@ func TestEveryExperiment(t *testing.T) {
 	if now := runtime.GOMAXPROCS(0); now != procs {
 		t.Errorf("GOMAXPROCS went from %d to %d", procs, now)
 	}
-	trials := map[string]int{"fig2": 40, "fig3": 16, "fig5": 26, "fig6": 7, "zipf": 7, "counter": 18, "guests": 18}
+	trials := map[string]int{"fig2": 40, "fig3": 16, "fig5": 26, "fig6": 13, "zipf": 13, "scaling": 12, "counter": 18, "guests": 18}
 	if len(results.Experiments) != len(trials) {
 		t.Errorf("%d experiments, want %d", len(results.Experiments), len(trials))
 	}
@@ -60,9 +61,9 @@ func TestEveryExperiment(t *testing.T) {
 		if len(e.Trials) != trials[e.Name] || len(e.Figures) == 0 {
 			t.Errorf("%s has %d figures and %d trials, want %d trials", e.Name, len(e.Figures), len(e.Trials), trials[e.Name])
 		}
-		for _, trial := range e.Trials {
-			if s := trial.Samples[0]; !fitsName(e.Name+" "+trial.Name, s) {
-				t.Errorf("%s %s (%s) is not what its name says: %+v", e.Name, trial.Name, e.Bus, s)
+		for _, tr := range e.Trials {
+			if s := tr.Samples[0]; !fitsName(e.Name+" "+tr.Name, s) {
+				t.Errorf("%s %s (%s) is not what its name says: %+v", e.Name, tr.Name, e.Bus, s)
 			}
 		}
 	}
@@ -215,22 +216,90 @@ func TestChecksCanFail(t *testing.T) {
 	}
 }
 
+func trialOf(waited float64, commits ...uint64) *Trial {
+	t := &Trial{}
+	for _, n := range commits {
+		t.Samples = append(t.Samples, Sample{Seconds: 1, Waited: waited, CPUCommits: n})
+	}
+	return t
+}
+
 func TestFiguresAreMediansOfRatios(t *testing.T) {
 	var e Experiment
-	ratios := reps{10, 2, 9}.over(reps{10, 1, 3})
-	for _, target := range []*Target{atLeast(2), atMost(2), atLeast(2.1), atMost(1.9)} {
-		e.figure("", ratios, "", target)
+	e.judge(ratioGoal("", "", 2, trialOf(0, 10, 2, 9), trialOf(0, 10, 1, 3)))
+	if f := e.Figures[0]; f.Median != 2 || f.Min != 1 || f.Max != 3 {
+		t.Errorf("%+v", f)
 	}
-	for i, f := range e.Figures {
-		if f.Median != 2 || f.Min != 1 || f.Max != 3 || f.Target.Met != (i < 2) {
-			t.Errorf("%+v against %+v", f, *f.Target)
+}
+
+func TestOnlySoundFiguresGetAVerdict(t *testing.T) {
+	baseline := trialOf(0, 100, 100, 100, 100, 100)
+	for want, judged := range map[string]*Trial{
+		"met":    trialOf(0, 90, 91, 92, 93, 94),
+		"MISSED": trialOf(0, 80, 81, 82, 83, 84),
+		"inconclusive: the range spans the target": trialOf(0, 89, 91, 92, 93, 94),
+		"inconclusive: runs lacked their cores":    trialOf(0.5, 90, 91, 92, 93, 94),
+		"inconclusive: too few runs":               trialOf(0, 95),
+		"inconclusive: better than is possible":    trialOf(0, 120, 121, 122, 123, 124),
+	} {
+		var e Experiment
+		g := ratioGoal("", "", 0.9, judged, baseline)
+		g.possible = noBetterThanIdeal
+		e.judge(g)
+		if cells := e.Figures[0].cells(); cells[len(cells)-1] != want || e.Figures[0].Target.Met != (want == "met") {
+			t.Errorf("got %q, want %s", cells, want)
 		}
+	}
+}
+
+type emptyRig struct{}
+
+func (emptyRig) open() error  { return nil }
+func (emptyRig) check() error { return nil }
+func (emptyRig) close() error { return nil }
+
+func TestTrialsRepeatUntilTheirFigureSettles(t *testing.T) {
+	s := quickSession(t)
+	s.opts.Settle = time.Hour
+	add := func(noisyRuns int) *Trial {
+		runs := 0
+		return s.add("", emptyRig{}, 1, func(time.Duration) (Sample, error) {
+			if runs++; runs <= noisyRuns {
+				return Sample{Seconds: 1, CPUCommits: uint64(50 + 100*(runs%2))}, nil
+			}
+			return Sample{Seconds: 1, CPUCommits: 100}, nil
+		})
+	}
+	baseline, steady, noisy, unjudged := add(0), add(0), add(30), add(0)
+	must(t, s.measure(ratioGoal("", "", 0.9, steady, baseline), ratioGoal("", "", 0.9, noisy, baseline)))
+	if len(unjudged.Samples) != 1 || len(steady.Samples) != leastToSettle || len(noisy.Samples) <= 30 || len(baseline.Samples) != len(noisy.Samples) {
+		t.Errorf("runs: %d without a target, %d steady, %d noisy, %d of the baseline", len(unjudged.Samples), len(steady.Samples), len(noisy.Samples), len(baseline.Samples))
+	}
+}
+
+func TestSharingACoreIsNoticed(t *testing.T) {
+	if timeWaited() == 0 {
+		t.Skip("the kernel keeps no scheduler statistics")
+	}
+	threads := 4 * runtime.NumCPU()
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(threads))
+	watch := startStopwatch()
+	var spinning sync.WaitGroup
+	for range threads {
+		spinning.Go(func() {
+			for processTime()-watch.cpu < time.Duration(threads)*20*time.Millisecond {
+			}
+		})
+	}
+	spinning.Wait()
+	if s := watch.stop(); !s.starved() {
+		t.Errorf("%d busy threads on %d CPUs: %+v", threads, runtime.NumCPU(), s)
 	}
 }
 
 func TestOneTrial(t *testing.T) {
 	o := quick()
-	o.Trial, o.Buses, o.Reps = "steal 80%", []string{freeBus, pcieBus}, 2
+	o.Trial, o.Buses, o.Reps = "steal 80%, CPU", []string{freeBus, pcieBus}, 2
 	results, err := Run(t.Context(), o)
 	must(t, err)
 	if len(results.Experiments) != 4 {

@@ -151,7 +151,11 @@ func (r *regionRig) run(l regionLoad, d time.Duration) (Sample, error) {
 		return Sample{}, err
 	}
 	before, watch := r.region.Stats(), startStopwatch()
+	// Only from the second round on can a merge overlap the next execution.
 	deadline := watch.began.Add(d)
+	if l.sides&deviceSide != 0 && d > 0 {
+		deadline = watch.began.Add(max(d, r.opts.RoundLength*3/2))
+	}
 	if l.sides&deviceSide != 0 {
 		r.feeder.start(feeding{
 			generator: r.generator(l.mix, 1), deadline: deadline,

@@ -10,6 +10,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // Results is everything that a run measured.
@@ -27,6 +28,8 @@ type Experiment struct {
 	Seconds float64  `json:"seconds"`
 	Figures []Figure `json:"figures"`
 	Trials  []*Trial `json:"trials"`
+	// RoundTrips is the time of a cache line between two cores, at each repetition.
+	RoundTrips trial.Series `json:"line_round_trip_ns"`
 
 	notes  []string
 	plots  []plot
@@ -40,46 +43,40 @@ type plot struct {
 
 // Figure holds a measurement against what a paper states, and against a target.
 type Figure struct {
-	Name   string  `json:"name"`
-	Median float64 `json:"median"`
-	Min    float64 `json:"min"`
-	Max    float64 `json:"max"`
+	Name string `json:"name"`
+	trial.Spread
+	Reps   int     `json:"reps"`
 	Paper  string  `json:"paper,omitempty"`
 	Target *Target `json:"target,omitempty"`
 }
 
-// Target is a floor on a figure's median, or a ceiling.
+// Target is a floor on a figure or a ceiling, and how the figure stands to it.
 type Target struct {
-	Bound  float64 `json:"bound"`
-	AtMost bool    `json:"at_most"`
-	Met    bool    `json:"met"`
+	trial.Target
+	Verdict trial.Verdict `json:"verdict"`
+	// Doubt says why the verdict is inconclusive.
+	Doubt string `json:"doubt,omitempty"`
+	Met   bool   `json:"met"`
 }
-
-func atLeast(bound float64) *Target { return &Target{Bound: bound} }
-func atMost(bound float64) *Target  { return &Target{Bound: bound, AtMost: true} }
 
 func (e *Experiment) describe(title string, notes ...string) { e.Title, e.notes = title, notes }
 
 func (e *Experiment) plot(name string, c chart.Chart) { e.plots = append(e.plots, plot{name, c}) }
 
-func (e *Experiment) figure(name string, values reps, paper string, target *Target) {
-	if len(values) == 0 {
-		return
+// figure records what has no target.
+func (e *Experiment) figure(name string, values trial.Series, paper string) {
+	if len(values) > 0 {
+		e.Figures = append(e.Figures, Figure{Name: name, Spread: values.Spread(), Reps: len(values), Paper: paper})
 	}
-	f := Figure{Name: name, Median: values.median(), Min: slices.Min(values), Max: slices.Max(values), Paper: paper, Target: target}
-	if target != nil {
-		target.Met = target.AtMost && f.Median <= target.Bound || !target.AtMost && f.Median >= target.Bound
-	}
-	e.Figures = append(e.Figures, f)
 }
 
 // curve adds a point to the named series of a chart.
-func curve(l *chart.Line, name string, x float64, y reps) {
+func curve(l *chart.Line, name string, x float64, y trial.Series) {
 	i := slices.IndexFunc(l.Series, func(s chart.Series) bool { return s.Name == name })
 	if i < 0 {
 		i, l.Series = len(l.Series), append(l.Series, chart.Series{Name: name})
 	}
-	l.Series[i].Points = append(l.Series[i].Points, chart.Point{X: x, Y: y.median()})
+	l.Series[i].Points = append(l.Series[i].Points, chart.Point{X: x, Y: y.Median()})
 }
 
 // stated adds values from a paper's text to a chart.
@@ -99,8 +96,8 @@ func bar(b *chart.Bars, name string, value float64) {
 	b.Series[i].Values = append(b.Series[i].Values, value)
 }
 
-func percent(share reps) string { return fmt.Sprintf("%.0f%%", 100*share.median()) }
-func twoPlaces(r reps) string   { return fmt.Sprintf("%.2f", r.median()) }
+func percent(share trial.Series) string { return fmt.Sprintf("%.0f%%", 100*share.Median()) }
+func twoPlaces(r trial.Series) string   { return fmt.Sprintf("%.2f", r.Median()) }
 
 // Page lays the results out, with the figures last: on a terminal they stay in view.
 func (r *Results) Page() report.Page {
@@ -109,12 +106,15 @@ func (r *Results) Page() report.Page {
 		device = "The device is an OpenCL device. If that is a CPU, as with PoCL, no figure here is a GPU figure."
 	}
 	page := report.Page{Title: "The HeTM paper's experiments", Notes: []string{
-		fmt.Sprintf("%s. Medians of %d interleaved runs of at least %v, at scale %g.", r.Machine, r.Options.Reps, r.Options.Duration, r.Options.Scale),
+		fmt.Sprintf("%s. Medians of %d or more interleaved runs of at least %v, at scale %g. A range holds its median with 90%% confidence.", r.Machine, r.Options.Reps, r.Options.Duration, r.Options.Scale),
 		device + " Ideal is CPU-only plus device-only.",
 	}}
-	figures := report.Table{Header: []string{"experiment", "bus", "figure", "measured", "range", "paper", "target", ""}, Labels: 3}
+	figures := report.Table{Header: []string{"experiment", "bus", "figure", "measured", "range", "runs", "paper", "target", ""}, Labels: 3}
 	for _, e := range r.Experiments {
 		section := report.Section{Title: fmt.Sprintf("%s (%s)", e.Title, e.Bus), Notes: e.notes}
+		if trips := e.RoundTrips.Spread(); trips.Max > 0 {
+			section.Notes = append(slices.Clip(e.notes), fmt.Sprintf("A cache line's round trip between the cores took %.0f ns (%.0f to %.0f).", trips.Median, trips.Min, trips.Max))
+		}
 		for _, p := range e.plots {
 			section.Charts = append(section.Charts, p.Chart)
 		}
@@ -133,22 +133,22 @@ func (r *Results) Page() report.Page {
 func (f Figure) cells() []string {
 	var target, verdict string
 	if t := f.Target; t != nil {
-		if target, verdict = fmt.Sprintf("at least %g", t.Bound), "missed"; t.AtMost {
+		if target, verdict = fmt.Sprintf("at least %g", t.Bound), string(t.Verdict); t.AtMost {
 			target = fmt.Sprintf("at most %g", t.Bound)
 		}
-		if t.Met {
-			verdict = "met"
+		if t.Doubt != "" {
+			verdict += ": " + t.Doubt
 		}
 	}
-	return []string{f.Name, fmt.Sprintf("%.3f", f.Median), fmt.Sprintf("%.2f to %.2f", f.Min, f.Max), f.Paper, target, verdict}
+	return []string{f.Name, fmt.Sprintf("%.3f", f.Median), fmt.Sprintf("%.2f to %.2f", f.Low, f.High), fmt.Sprint(f.Reps), f.Paper, target, verdict}
 }
 
 func (e *Experiment) trialTable() report.Table {
-	table := report.Table{Header: []string{"trial", "commits/s", "cores", "on device", "stolen", "round ms", "rounds aborted", "calls lost", "CPU blocked", ""}}
+	table := report.Table{Header: []string{"trial", "commits/s", "cores", "starved", "on device", "stolen", "round ms", "rounds aborted", "calls lost", "CPU blocked", ""}}
 	for _, t := range e.Trials {
-		row := []string{t.Name, chart.Compact(t.rate().median()), twoPlaces(t.each(Sample.cores)), "", "", "", "", "", "", ""}
-		if t.each(Sample.deviceShare).median()+t.each(Sample.lostShare).median() > 0 {
-			copy(row[3:], []string{
+		row := []string{t.Name, chart.Compact(t.rate().Median()), twoPlaces(t.each(Sample.cores)), fmt.Sprintf("%d of %d", t.starved(), len(t.Samples)), "", "", "", "", "", "", ""}
+		if t.each(Sample.deviceShare).Median()+t.each(Sample.lostShare).Median() > 0 {
+			copy(row[4:], []string{
 				percent(t.each(Sample.deviceShare)), percent(t.each(Sample.stealShare)), twoPlaces(t.each(Sample.roundMillis)),
 				percent(t.each(Sample.abortedShare)), percent(t.each(Sample.lostShare)), percent(t.each(Sample.blocked)),
 			})

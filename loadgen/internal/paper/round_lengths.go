@@ -8,6 +8,7 @@ import (
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // roundPoint is one workload at one round length.
@@ -17,6 +18,13 @@ type roundPoint struct {
 }
 
 func (p roundPoint) millis() float64 { return p.length.Seconds() * 1000 }
+
+// gain and ideal are relative to CPU-only, so that lengths which were measured
+// apart can be compared.
+func (p roundPoint) gain() trial.Series  { return p.optimised.rate().Over(p.cpu.rate()) }
+func (p roundPoint) ideal() trial.Series { return sumOfRates(p.cpu, p.device).Over(p.cpu.rate()) }
+
+const idealFloor = 0.77
 
 // roundLengths is figures 3 and 4.
 func roundLengths(s *session) error {
@@ -38,41 +46,49 @@ func roundLengths(s *session) error {
 				s.onRegion(name+"CPU-only", plain, regionLoad{mix: m, sides: cpuSide}),
 			})
 		}
-		if err := s.measure(); err != nil {
+		// Any length may turn out to be the peak, so each has to settle.
+		p := points[100][len(points[100])-1]
+		if err := s.measure(ratioGoal("", "", idealFloor, p.optimised, p.cpu, p.device)); err != nil {
 			return err
 		}
 	}
 
 	heavy := points[100]
-	peak, ideal := s.plotRounds(100, heavy, 0.77)
-	s.figure("W1-100%, peak ÷ ideal", peak.over(ideal), "0.77", atLeast(0.77))
-	s.figure("W1-100%, peak ÷ CPU-only", peak, "about 1.55", nil)
-	s.figure(fmt.Sprintf("W1-100%%, SHeTM ÷ basic at %v", heavy[0].length), heavy[0].optimised.rate().over(heavy[0].basic.rate()), "1.56 at 1ms", nil)
+	peak, ideal := s.plotRounds(100, heavy, idealFloor)
+	s.judge(goal{
+		name: fmt.Sprintf("W1-100%%, peak (at %v) ÷ ideal", peak.length), paper: "0.77", target: trial.AtLeast(idealFloor), possible: noBetterThanIdeal,
+		values: func() trial.Series { return peak.gain().Over(ideal.ideal()) }, trials: []*Trial{peak.optimised, peak.cpu, ideal.device, ideal.cpu},
+	})
+	s.figure("W1-100%, peak ÷ CPU-only", peak.gain(), "about 1.55")
+	s.figure(fmt.Sprintf("W1-100%%, SHeTM ÷ basic at %v", heavy[0].length), heavy[0].optimised.rate().Over(heavy[0].basic.rate()), "1.56 at 1ms")
 	peak, ideal = s.plotRounds(10, points[10], 1)
-	s.figure("W1-10%, peak ÷ ideal", peak.over(ideal), "close to 1", nil)
+	s.figure("W1-10%, peak ÷ ideal", peak.gain().Over(ideal.ideal()), "close to 1")
 	s.plotPhases(heavy)
 	return nil
 }
 
-// plotRounds returns SHeTM's peak and the ideal, both relative to CPU-only. The
-// ideal takes the device at its own best round length, whichever that is.
-func (s *session) plotRounds(updates int, points []roundPoint, paperPeak float64) (peak, ideal reps) {
+// plotRounds returns the points of SHeTM's peak and of the ideal, which takes the
+// device at its own best round length.
+func (s *session) plotRounds(updates int, points []roundPoint, paperPeak float64) (peak, ideal roundPoint) {
 	l := chart.Line{
 		Title: fmt.Sprintf("Throughput, W1 with %d%% updates", updates),
 		X:     chart.Axis{Label: "round length, ms", Log: true}, Y: chart.Axis{Label: "÷ CPU-only"},
 	}
-	var together, ideals []reps
+	peak, ideal = points[0], points[0]
 	for _, p := range points {
 		cpu := p.cpu.rate()
-		together = append(together, p.optimised.rate().over(cpu))
-		ideals = append(ideals, cpu.plus(p.device.rate()).over(cpu))
-		curve(&l, "SHeTM", p.millis(), p.optimised.rate().over(cpu))
-		curve(&l, "basic", p.millis(), p.basic.rate().over(cpu))
-		curve(&l, "device-only", p.millis(), p.device.rate().over(cpu))
-		curve(&l, "ideal", p.millis(), ideals[len(ideals)-1])
+		if p.gain().Median() > peak.gain().Median() {
+			peak = p
+		}
+		if p.ideal().Median() > ideal.ideal().Median() {
+			ideal = p
+		}
+		curve(&l, "SHeTM", p.millis(), p.gain())
+		curve(&l, "basic", p.millis(), p.basic.rate().Over(cpu))
+		curve(&l, "device-only", p.millis(), p.device.rate().Over(cpu))
+		curve(&l, "ideal", p.millis(), p.ideal())
 	}
-	peak, ideal = highest(together), highest(ideals)
-	stated(&l, fmt.Sprintf("peak, %g of ideal", paperPeak), level(paperPeak*ideal.median(), points[0].millis(), points[len(points)-1].millis())...)
+	stated(&l, fmt.Sprintf("peak, %g of ideal", paperPeak), level(paperPeak*ideal.ideal().Median(), points[0].millis(), points[len(points)-1].millis())...)
 	s.plot(fmt.Sprintf("fig3-updates%d", updates), l)
 	return peak, ideal
 }
@@ -86,11 +102,11 @@ func (s *session) plotPhases(points []roundPoint) {
 		device.Groups = append(device.Groups, fmt.Sprint(p.length, " basic"), fmt.Sprint(p.length, " SHeTM"))
 		for _, t := range []*Trial{p.basic, p.optimised} {
 			executing, validating, merging, blocked := t.each(Sample.executing), t.each(Sample.validating), t.each(Sample.merging), t.each(Sample.blocked)
-			bar(&device, "executing", 100*executing.median())
-			bar(&device, "validating", 100*validating.median())
-			bar(&device, "merging", 100*merging.median())
-			bar(&cpu, "running", 100-100*blocked.median())
-			bar(&cpu, "blocked", 100*blocked.median())
+			bar(&device, "executing", 100*executing.Median())
+			bar(&device, "validating", 100*validating.Median())
+			bar(&device, "merging", 100*merging.Median())
+			bar(&cpu, "running", 100-100*blocked.Median())
+			bar(&cpu, "blocked", 100*blocked.Median())
 			table.Rows = append(table.Rows, []string{t.Name, percent(executing), percent(validating), percent(merging), percent(blocked)})
 		}
 	}

@@ -1,18 +1,18 @@
 package paper
 
 import (
-	"math"
-	"slices"
 	"syscall"
 	"time"
 
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // Sample is one timed run of a trial. Commits are final ones.
 type Sample struct {
 	Seconds       float64 `json:"seconds"`
-	CPUSeconds    float64 `json:"cpu_seconds"` // of the whole process
+	CPUSeconds    float64 `json:"cpu_seconds"`    // of the whole process
+	Waited        float64 `json:"waited_seconds"` // for a core, over all threads
 	CPUCommits    uint64  `json:"cpu_commits"`
 	DeviceCommits uint64  `json:"device_commits"`
 	CPUSteals     uint64  `json:"cpu_steals"`
@@ -39,14 +39,16 @@ type Sample struct {
 
 // stopwatch times a run.
 type stopwatch struct {
-	began time.Time
-	cpu   time.Duration
+	cpu, waited time.Duration
+	began       time.Time
 }
 
-func startStopwatch() stopwatch { return stopwatch{time.Now(), processTime()} }
+func startStopwatch() stopwatch {
+	return stopwatch{waited: timeWaited(), cpu: processTime(), began: time.Now()}
+}
 
 func (w stopwatch) stop() Sample {
-	return Sample{Seconds: time.Since(w.began).Seconds(), CPUSeconds: (processTime() - w.cpu).Seconds()}
+	return Sample{Seconds: time.Since(w.began).Seconds(), CPUSeconds: (processTime() - w.cpu).Seconds(), Waited: (timeWaited() - w.waited).Seconds()}
 }
 
 func processTime() time.Duration {
@@ -68,78 +70,26 @@ func (s *Sample) note(from, to hetm.Stats) {
 	s.Merge, s.Blocked = (to.MergeTime - from.MergeTime).Seconds(), (to.BlockedTime - from.BlockedTime).Seconds()
 }
 
-// quotient is zero where it is undefined, because JSON has no NaN.
-func quotient[N uint64 | float64](a, b N) float64 {
-	if b == 0 {
-		return 0
-	}
-	return float64(a) / float64(b)
-}
-
 func (s Sample) commits() uint64       { return s.CPUCommits + s.DeviceCommits }
-func (s Sample) throughput() float64   { return quotient(float64(s.commits()), s.Seconds) }
-func (s Sample) kernelRate() float64   { return quotient(float64(s.DeviceCommits), s.Execute) }
-func (s Sample) cores() float64        { return quotient(s.CPUSeconds, s.Seconds) }
-func (s Sample) deviceShare() float64  { return quotient(s.DeviceCommits, s.commits()) }
-func (s Sample) stealShare() float64   { return quotient(s.DeviceSteals, s.DeviceCommits) }
-func (s Sample) abortedShare() float64 { return quotient(s.RoundsAborted, s.Rounds) }
-func (s Sample) lostShare() float64    { return quotient(s.DeviceDiscarded+s.DeviceCapacity, s.Calls) }
-func (s Sample) roundMillis() float64  { return quotient(1000*s.Seconds, float64(s.Rounds)) }
-func (s Sample) executing() float64    { return quotient(s.Execute, s.Seconds) }
-func (s Sample) validating() float64   { return quotient(s.Validate, s.Seconds) }
-func (s Sample) merging() float64      { return quotient(s.Merge, s.Seconds) }
-func (s Sample) blocked() float64      { return quotient(s.Blocked, s.Seconds) }
+func (s Sample) throughput() float64   { return trial.Quotient(float64(s.commits()), s.Seconds) }
+func (s Sample) kernelRate() float64   { return trial.Quotient(float64(s.DeviceCommits), s.Execute) }
+func (s Sample) cores() float64        { return trial.Quotient(s.CPUSeconds, s.Seconds) }
+func (s Sample) deviceShare() float64  { return trial.Quotient(s.DeviceCommits, s.commits()) }
+func (s Sample) stealShare() float64   { return trial.Quotient(s.DeviceSteals, s.DeviceCommits) }
+func (s Sample) abortedShare() float64 { return trial.Quotient(s.RoundsAborted, s.Rounds) }
+func (s Sample) lostShare() float64 {
+	return trial.Quotient(s.DeviceDiscarded+s.DeviceCapacity, s.Calls)
+}
+func (s Sample) roundMillis() float64 { return trial.Quotient(1000*s.Seconds, float64(s.Rounds)) }
+func (s Sample) executing() float64   { return trial.Quotient(s.Execute, s.Seconds) }
+func (s Sample) validating() float64  { return trial.Quotient(s.Validate, s.Seconds) }
+func (s Sample) merging() float64     { return trial.Quotient(s.Merge, s.Seconds) }
+func (s Sample) blocked() float64     { return trial.Quotient(s.Blocked, s.Seconds) }
 
 // commitRate is the share of the device's attempts that committed.
 func (s Sample) commitRate() float64 {
-	return quotient(s.DeviceCommits, s.DeviceCommits+s.DeviceConflicts+s.DeviceDiscarded)
+	return trial.Quotient(s.DeviceCommits, s.DeviceCommits+s.DeviceConflicts+s.DeviceDiscarded)
 }
 
-// reps is a figure in each repetition.
-type reps []float64
-
-func (r reps) combine(other reps, op func(a, b float64) float64) reps {
-	result := make(reps, min(len(r), len(other)))
-	for i := range result {
-		result[i] = op(r[i], other[i])
-	}
-	return result
-}
-
-func (r reps) over(other reps) reps { return r.combine(other, quotient[float64]) }
-
-func (r reps) plus(other reps) reps {
-	return r.combine(other, func(a, b float64) float64 { return a + b })
-}
-
-func (r reps) apply(f func(float64) float64) reps {
-	return r.combine(r, func(a, _ float64) float64 { return f(a) })
-}
-
-func (r reps) median() float64 {
-	if len(r) == 0 {
-		return 0
-	}
-	sorted := slices.Sorted(slices.Values(r))
-	return (sorted[(len(r)-1)/2] + sorted[len(r)/2]) / 2
-}
-
-// geometricMean averages several figures within each repetition.
-func geometricMean(figures []reps) reps {
-	product := figures[0]
-	for _, r := range figures[1:] {
-		product = product.combine(r, func(a, b float64) float64 { return a * b })
-	}
-	return product.apply(func(v float64) float64 { return math.Pow(v, 1/float64(len(figures))) })
-}
-
-// highest returns the figure whose median is highest.
-func highest(figures []reps) reps {
-	best := figures[0]
-	for _, r := range figures {
-		if r.median() > best.median() {
-			best = r
-		}
-	}
-	return best
-}
+// starved reports whether the run had to share its cores with something else.
+func (s Sample) starved() bool { return s.Waited > 0.1*s.Seconds }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 var experiments = []struct {
@@ -27,6 +28,7 @@ var experiments = []struct {
 	{[]string{"zipf"}, true, skew},
 	{[]string{"counter"}, false, sharedCounter},
 	{[]string{"guests"}, false, guests},
+	{[]string{"scaling"}, false, scaling},
 }
 
 // Names lists the experiments.
@@ -69,10 +71,16 @@ func Run(ctx context.Context, o Options) (*Results, error) {
 			if o.Trial != "" {
 				s.Figures, s.plots, s.tables = nil, nil, nil
 			}
+			if o.TargetsOnly {
+				s.plots, s.tables = nil, nil
+			}
 			if len(s.Trials) > 0 {
 				results.Experiments = append(results.Experiments, s.Experiment)
 			}
 		}
+	}
+	if len(results.Experiments) == 0 && o.Trial == "" {
+		return results, errors.New("these experiments have no targets: leave out --targets")
 	}
 	if len(results.Experiments) == 0 {
 		return results, fmt.Errorf("--trial %q matches nothing: give part of a name from an experiment's table of trials", o.Trial)
@@ -90,15 +98,18 @@ type Trial struct {
 	run   func(time.Duration) (Sample, error)
 }
 
-func (t *Trial) each(figure func(Sample) float64) reps {
-	values := make(reps, len(t.Samples))
-	for i, s := range t.Samples {
-		values[i] = figure(s)
+func (t *Trial) each(figure func(Sample) float64) trial.Series { return trial.Each(t.Samples, figure) }
+
+func (t *Trial) starved() (runs int) {
+	for _, s := range t.Samples {
+		if s.starved() {
+			runs++
+		}
 	}
-	return values
+	return runs
 }
 
-func (t *Trial) rate() reps { return t.each(Sample.throughput) }
+func (t *Trial) rate() trial.Series { return t.each(Sample.throughput) }
 
 // rig is what trials run on.
 type rig interface {
@@ -127,9 +138,12 @@ func (s *session) add(name string, r rig, cores int, run func(time.Duration) (Sa
 }
 
 // measure opens the queued trials' rigs, has the trials take turns, and then
-// checks and closes the rigs.
-func (s *session) measure() (err error) {
+// checks and closes the rigs. The goals' trials go on until those settle.
+func (s *session) measure(goals ...goal) (err error) {
 	trials := s.pending
+	if s.opts.TargetsOnly {
+		trials = trialsOf(goals, trials)
+	}
 	s.Trials, s.pending = append(s.Trials, trials...), nil
 	var rigs []rig
 	defer func() {
@@ -156,16 +170,38 @@ func (s *session) measure() (err error) {
 	}
 	runtime.GC()
 	for range s.opts.Reps {
-		for _, t := range trials {
-			sample, err := s.time(t, s.opts.Duration)
-			if err != nil {
-				return err
-			}
-			t.Samples = append(t.Samples, sample)
+		if err := s.repeat(trials); err != nil {
+			return err
 		}
-		// Alternate directions cancel a steady drift in the machine's speed.
-		slices.Reverse(trials)
 	}
+	// A goal that leaves never returns, so each goal's samples stay paired.
+	goals = slices.Clone(goals)
+	for end := time.Now().Add(s.opts.Settle); s.opts.Trial == "" && time.Now().Before(end); {
+		if goals = slices.DeleteFunc(goals, goal.settled); len(goals) == 0 {
+			break
+		}
+		trials = trialsOf(goals, trials)
+		if err := s.repeat(trials); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// repeat runs each trial once, and reverses their order for the next time,
+// which cancels a steady drift in the machine's speed.
+func (s *session) repeat(trials []*Trial) error {
+	if ns := lineRoundTrip(); ns > 0 {
+		s.RoundTrips = append(s.RoundTrips, ns)
+	}
+	for _, t := range trials {
+		sample, err := s.time(t, s.opts.Duration)
+		if err != nil {
+			return err
+		}
+		t.Samples = append(t.Samples, sample)
+	}
+	slices.Reverse(trials)
 	return nil
 }
 

@@ -6,59 +6,72 @@ import (
 
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
+
+// cacheTrial is a run beside the CPU-only run that is given the same arrivals.
+type cacheTrial struct{ own, cpu *Trial }
+
+func (c cacheTrial) gain() trial.Series { return c.own.rate().Over(c.cpu.rate()) }
+
+func (c cacheTrial) gainGoal(name, paper string, floor float64) goal {
+	return ratioGoal(name, paper, floor, c.own, c.cpu)
+}
 
 // cacheTrials is one kind of traffic under each way of sharing it.
 type cacheTrials struct {
-	cpu, device, apart, mixed *Trial
-	stealing                  map[int]*Trial
+	// halves is each side alone, on its own part of the trial without conflicts.
+	halves, apart, mixed cacheTrial
+	stealing             map[int]cacheTrial
+	// fed is the mixed trial's baseline, with the second core left to the submitters.
+	fed *Trial
 }
 
 var stealShares = []int{20, 80, 100}
 
-func (c cacheTrials) gain(t *Trial) reps { return t.rate().over(c.cpu.rate()) }
-func (c cacheTrials) ideal() reps        { return c.cpu.rate().plus(c.device.rate()) }
+func (c cacheTrials) ideal() trial.Series { return sumOfRates(c.halves.cpu, c.halves.own) }
 
-func (s *session) measureCache(title string, traffic cacheTraffic) (cacheTrials, error) {
-	affinity, adaptive := s.sharedCache(traffic, dispatch.Affinity), s.sharedCache(traffic, dispatch.Adaptive)
+func (s *session) cacheTrials(title string, traffic cacheTraffic) cacheTrials {
+	plain, affinity, adaptive := s.plainCache(traffic, ""), s.sharedCache(traffic, dispatch.Affinity), s.sharedCache(traffic, dispatch.Adaptive)
 	s.describe(title,
 		fmt.Sprintf("%s; %d submitters of %d operations at a time.", affinity.spec, s.opts.Submitters, s.opts.Batch),
 		"Steal N% moves N% of the device's arrivals to the CPU's queue; \"stolen\" is the share of its commits that the device then took from there.")
-	c := cacheTrials{
-		cpu:      s.onCache("CPU-only", s.plainCache(traffic, ""), 1, allFrom(dispatch.CPU)),
-		apart:    s.onCache("no conflicts", affinity, 2, eachItsOwn),
-		device:   s.onCache("device-only", affinity, 1, allFrom(dispatch.Device)),
-		stealing: map[int]*Trial{},
+	pair := func(name string, r *cacheRig, a arrivals) cacheTrial {
+		return cacheTrial{s.onCache(name, r, 2, a), s.onCache(name+", CPU-only", plain, 1, a)}
 	}
+	c := cacheTrials{stealing: map[int]cacheTrial{}, apart: pair("no conflicts", affinity, eachItsOwn)}
+	c.halves = cacheTrial{s.onCache("device-only", affinity, 1, halfOf(dispatch.Device)), s.onCache("CPU-only", plain, 1, halfOf(dispatch.CPU))}
 	for _, share := range stealShares {
-		c.stealing[share] = s.onCache(fmt.Sprintf("steal %d%%", share), adaptive, 2, starved(share))
+		c.stealing[share] = pair(fmt.Sprintf("steal %d%%", share), adaptive, starved(share))
 	}
-	c.mixed = s.onCache("mixed batches", adaptive, 2, allFrom(dispatch.Anywhere))
-	return c, s.measure()
+	c.mixed = pair("mixed batches", adaptive, allFrom(dispatch.Anywhere))
+	c.fed = s.onCache("mixed batches, CPU-only on two cores", plain, 2, allFrom(dispatch.Anywhere))
+	return c
 }
 
 // plotCache draws the trials, beside the paper's lowest and highest gain for each, if any.
-func (s *session) plotCache(c cacheTrials, paper map[*Trial][2]float64) {
+func (s *session) plotCache(c cacheTrials, paper map[cacheTrial][2]float64) {
 	gains := chart.Bars{Title: "Cache throughput", Y: chart.Axis{Label: "÷ CPU-only"}}
 	shares := chart.Bars{Title: "The device's part", Y: chart.Axis{Label: "%"}}
-	trials := []*Trial{c.device, c.apart}
+	trials := []cacheTrial{c.halves, c.apart}
 	for _, share := range stealShares {
 		trials = append(trials, c.stealing[share])
 	}
-	for _, t := range append(trials, c.mixed) {
+	for _, pair := range append(trials, c.mixed) {
+		t := pair.own
 		gains.Groups = append(gains.Groups, t.Name)
-		bar(&gains, "measured", c.gain(t).median())
+		bar(&gains, "measured", pair.gain().Median())
 		if paper != nil {
-			span, ok := paper[t]
+			span, ok := paper[pair]
 			if !ok {
 				span = [2]float64{math.NaN(), math.NaN()}
 			}
 			bar(&gains, "paper, from", span[0])
 			bar(&gains, "paper, to", span[1])
 		}
-		bar(&shares, "commits on the device", 100*t.each(Sample.deviceShare).median())
-		bar(&shares, "of those, stolen", 100*t.each(Sample.stealShare).median())
-		bar(&shares, "rounds aborted", 100*t.each(Sample.abortedShare).median())
+		bar(&shares, "commits on the device", 100*t.each(Sample.deviceShare).Median())
+		bar(&shares, "of those, stolen", 100*t.each(Sample.stealShare).Median())
+		bar(&shares, "rounds aborted", 100*t.each(Sample.abortedShare).Median())
 	}
 	shares.Groups = gains.Groups
 	s.plot(s.Name+"-throughput", gains)
@@ -67,32 +80,41 @@ func (s *session) plotCache(c cacheTrials, paper map[*Trial][2]float64) {
 
 // stealing is figure 6.
 func stealing(s *session) error {
-	c, err := s.measureCache("Figure 6: the cache", paperTraffic)
-	if err != nil {
+	c := s.cacheTrials("Figure 6: the cache", paperTraffic)
+	goals := []goal{
+		ratioGoal("cache, no conflicts ÷ ideal", "above 0.8", 0.9, c.apart.own, c.halves.cpu, c.halves.own),
+		c.stealing[80].gainGoal("cache, 80% stealing ÷ CPU-only", "1.2 to 1.4", 1.5),
+		c.stealing[100].gainGoal("cache, 100% stealing ÷ CPU-only", "1.0 to 1.3", 1.5),
+	}
+	goals[0].possible = noBetterThanIdeal
+	if err := s.measure(goals...); err != nil {
 		return err
 	}
 	// The paper's ideal is 1.9, and its first two workloads are within a fifth of that.
-	s.plotCache(c, map[*Trial][2]float64{
-		c.device: {0.9, 0.9}, c.apart: {1.52, 1.8}, c.stealing[20]: {1.52, 1.8}, c.stealing[80]: {1.2, 1.4}, c.stealing[100]: {1, 1.3},
+	s.plotCache(c, map[cacheTrial][2]float64{
+		c.halves: {0.9, 0.9}, c.apart: {1.52, 1.8}, c.stealing[20]: {1.52, 1.8}, c.stealing[80]: {1.2, 1.4}, c.stealing[100]: {1, 1.3},
 	})
-	s.figure("cache, ideal ÷ CPU-only", c.ideal().over(c.cpu.rate()), "about 1.9", nil)
-	s.figure("cache, no conflicts ÷ ideal", c.apart.rate().over(c.ideal()), "above 0.8", atLeast(0.9))
-	s.figure("cache, 20% stealing ÷ ideal", c.stealing[20].rate().over(c.ideal()), "above 0.8", nil)
-	s.figure("cache, 80% stealing ÷ CPU-only", c.gain(c.stealing[80]), "1.2 to 1.4", atLeast(1.5))
-	s.figure("cache, 100% stealing ÷ CPU-only", c.gain(c.stealing[100]), "1.0 to 1.3", atLeast(1.5))
-	s.figure("cache, mixed batches ÷ CPU-only", c.gain(c.mixed), "", nil)
+	s.judge(goals...)
+	s.figure("cache, ideal ÷ CPU-only", c.ideal().Over(c.halves.cpu.rate()), "about 1.9")
+	s.figure("cache, 20% stealing ÷ ideal", c.stealing[20].own.rate().Over(c.ideal()), "above 0.8")
+	s.figure("cache, mixed batches ÷ CPU-only", c.mixed.gain(), "")
+	s.figure("cache, CPU-only on two cores ÷ on one", c.fed.rate().Over(c.mixed.cpu.rate()), "")
 	return nil
 }
 
 // skew is figure 6 under traffic that the paper avoids.
 func skew(s *session) error {
-	c, err := s.measureCache("The cache at Zipf 0.99 with 10% writes", skewedTraffic)
-	if err != nil {
+	c := s.cacheTrials("The cache at Zipf 0.99 with 10% writes", skewedTraffic)
+	mixed := c.mixed.gainGoal("skewed cache, mixed batches ÷ CPU-only", "", 1.1)
+	// The gain that owes nothing to the device is always shown beside it.
+	mixed.trials = append(mixed.trials, c.fed)
+	if err := s.measure(mixed); err != nil {
 		return err
 	}
 	s.plotCache(c, nil)
-	s.figure("skewed cache, mixed batches ÷ CPU-only", c.gain(c.mixed), "", atLeast(1))
-	s.figure("skewed cache, no conflicts ÷ CPU-only", c.gain(c.apart), "", nil)
-	s.figure("skewed cache, 100% stealing ÷ CPU-only", c.gain(c.stealing[100]), "", nil)
+	s.judge(mixed)
+	s.figure("skewed cache, CPU-only on two cores ÷ on one", c.fed.rate().Over(c.mixed.cpu.rate()), "")
+	s.figure("skewed cache, no conflicts ÷ CPU-only", c.apart.gain(), "")
+	s.figure("skewed cache, 100% stealing ÷ CPU-only", c.stealing[100].gain(), "")
 	return nil
 }

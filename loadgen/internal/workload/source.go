@@ -78,11 +78,13 @@ func (s *Source) ValueSize(key uint32) int {
 type Stream struct {
 	source *Source
 	random random
+	// The streams of two threads must not share a cache line.
+	_ [112]byte
 }
 
 // Stream returns the sequence with the given index.
 func (s *Source) Stream(index int) *Stream {
-	return &Stream{s, random(mix(mix(s.spec.Seed+golden) + uint64(index)))}
+	return &Stream{source: s, random: random(mix(mix(s.spec.Seed+golden) + uint64(index)))}
 }
 
 // NextIsGet draws whether the next request is a get or a set.
