@@ -28,6 +28,7 @@ type round struct {
 	cpuLost   Partitions
 	terms     *terms
 	full      bool
+	contested bool // the CPU wrote while it held speculative work
 	lastBatch time.Time
 }
 
@@ -229,6 +230,10 @@ func (d *driver) endRoundAs(discarded Status) {
 		d.stats.WastedTime += b.took * time.Duration(n) / time.Duration(len(b.Results))
 	}
 	d.stats.Rounds++
+	if r.contested {
+		d.stats.RoundsContested++
+		r.contested = false
+	}
 	if r.lost|r.cpuLost != 0 {
 		d.stats.RoundsAborted++
 	}

@@ -76,6 +76,7 @@ func (d *driver) cut(t *terms) (complete bool) {
 	now := r.clock.Load()
 	if d.round.tally.touched != 0 {
 		d.stats.CPURoundWrites += now - d.shipped
+		d.round.contested = d.round.contested || now != d.shipped
 	}
 	d.shipped = now
 	if d.paused() {

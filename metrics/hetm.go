@@ -51,6 +51,7 @@ func (out sink) region(s *hetm.Stats) {
 		count(s.DeviceConflicts, "device", "conflict").count(s.DeviceCapacity, "device", "capacity").count(s.DeviceDiscarded, "device", "round")
 	out.counter("hetm_serial_transactions_total", "CPU transactions that ran in the serial fall-back.").count(s.CPUSerial)
 	out.counter("hetm_cpu_round_writes_total", "CPU writes that were validated against speculative device work.").count(s.CPURoundWrites)
+	out.counter("hetm_rounds_contested_total", "Rounds in which the CPU wrote beside speculative device work.").count(s.RoundsContested)
 	out.counter("hetm_phase_seconds_total", "Time spent in each phase of rounds.", "phase").
 		add(s.ExecuteTime.Seconds(), "execute").add(s.ValidateTime.Seconds(), "validate").add(s.MergeTime.Seconds(), "merge")
 	out.counter("hetm_cpu_blocked_seconds_total", "Time that the CPU side was held still for rounds.").add(s.BlockedTime.Seconds())

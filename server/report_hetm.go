@@ -25,6 +25,7 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"rounds_aborted", r.RoundsAborted},
 		{"rounds_cut", r.RoundsCut},
 		{"rounds_fenced", r.RoundsFenced},
+		{"rounds_contested", r.RoundsContested},
 		{"overlaps", r.Overlaps},
 		{"batches", r.Batches},
 		{"calls", r.Calls},
