@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
 )
 
@@ -79,6 +80,29 @@ func TestRoundLengthAdvice(t *testing.T) {
 	o.Dispatch, o.Costs.Launch = dispatch.Affinity, 200*time.Microsecond
 	if p := mustMake(t, o); p.Settings.RoundLength <= defaultRoundLength || p.Rounds.AbortShare != 0 {
 		t.Errorf("costly rounds without conflicts: %v, %+v", p.Settings.RoundLength, p.Rounds)
+	}
+}
+
+func TestShortRoundsAreNotPredictedFromFlags(t *testing.T) {
+	o := Default()
+	o.Threads, o.Dispatch, o.Depth, o.Workload.Zipf = 2, dispatch.Shared, 32, 0.99
+	if p := mustMake(t, o); !p.Rounds.AbortsUnknown || p.Rounds.AbortShare != 0 || !strings.Contains(p.String(), "\nunknown ") {
+		t.Errorf("a free bus:\n%s", p)
+	}
+	o.Costs.Launch = 2 * time.Millisecond
+	if p := mustMake(t, o); p.Rounds.AbortsUnknown || p.Rounds.AbortShare < 0.1 {
+		t.Errorf("a slow bus:\n%s", p)
+	}
+}
+
+func TestOnlyContestedRoundsAbort(t *testing.T) {
+	o := Default()
+	o.Dispatch, o.Workload.Keys, o.Workload.GetRatio = dispatch.Shared, 1, 0
+	p := mustMake(t, o)
+	// On one key, every round that meets a write is lost.
+	for _, contested := range []float64{0, 0.05, 0.5, 1} {
+		counted := Counted{Sizes: []model.RoundSize{{Ops: 100, Share: 1}}, Batches: 1, Contested: contested, CPUWrites: 200 * contested}
+		near(t, "share of rounds aborted", p.ConflictsGiven(counted).Aborted, contested, 0.01)
 	}
 }
 

@@ -17,9 +17,12 @@ type Rounds struct {
 	// BackloggedAbortShare is for a device that never runs dry, so that its rounds
 	// last until the round length.
 	BackloggedAbortShare float64 `json:"backlogged_abort_share"`
+	// AbortsUnknown is set when rounds are too short to predict. AbortShare and
+	// LostShare are then zero.
+	AbortsUnknown bool `json:"aborts_unknown"`
 }
 
-// Traffic is the pace of the two sides, as predicted or as a server's counters give it.
+// Traffic is the pace of the two sides, as predicted.
 type Traffic struct {
 	Window  float64 // seconds of a round in which the CPU runs on
 	Sizes   []model.RoundSize
@@ -28,6 +31,15 @@ type Traffic struct {
 	CPURate float64
 	// DeviceBusy is the share of the CPU's running time that falls in a round.
 	DeviceBusy float64
+}
+
+// Counted is what a server's counters tell of its rounds, conflicts apart.
+type Counted struct {
+	Sizes   []model.RoundSize
+	Batches float64 // in a round
+	// Contested is the share of rounds that met a CPU write, and CPUWrites the mean
+	// number that a round met, on keys that the device also runs.
+	Contested, CPUWrites float64
 }
 
 // The server's defaults and limits.
@@ -63,17 +75,42 @@ func (p *Plan) Conflicts(t Traffic) model.Conflicts {
 	if cores := float64(o.Threads); cores > 1 {
 		t.CPURate *= (cores - 1) / (cores - min(1, t.DeviceBusy))
 	}
+	r := p.rounds(t.Sizes, t.Batches)
+	r.Window, r.CPURate, r.Patience = t.Window, t.CPURate, patience
+	r.Burst, r.BurstTime = o.jobKeys()*o.contested(), o.jobKeys()*o.Costs.Op.Seconds()
+	return r.Predict()
+}
+
+// ConflictsGiven predicts the rounds of the planned server from its counters.
+// Writes come in bursts, whose mean number in a round follows from the share of
+// rounds that met none. Those include the rounds that the device cannot lose.
+func (p *Plan) ConflictsGiven(c Counted) model.Conflicts {
+	r := p.rounds(c.Sizes, c.Batches)
+	var writing float64 // only a round with a write of its own counts the CPU's
+	for _, size := range c.Sizes {
+		writing -= size.Share * math.Expm1(-size.Ops*r.WriteShare)
+	}
+	if writing*c.Contested == 0 {
+		return model.Conflicts{}
+	}
+	bursts := -math.Log1p(-min(c.Contested/writing, 1-1e-6))
+	r.Window, r.CPURate = 1, c.CPUWrites/writing/r.WriteShare
+	r.Burst = r.CPURate / bursts
+	return r.Predict()
+}
+
+// rounds is the model without the CPU's pace.
+func (p *Plan) rounds(sizes []model.RoundSize, batches float64) model.Rounds {
+	o := p.Settings
 	align := itemAlign
 	for fixedSizes(o.Workload) && align < o.Granule && int(p.Memory.ItemBytes)%(2*align) == 0 {
 		align *= 2
 	}
 	return model.Rounds{
 		Keys: p.keys, WriteShare: o.writeShare(), InsertShare: p.Memory.MissShare, Contested: o.contested(),
-		Window: t.Window, Sizes: t.Sizes, Batches: t.Batches, CPURate: t.CPURate,
-		Burst: o.jobKeys() * o.contested(), BurstTime: o.jobKeys() * o.Costs.Op.Seconds(),
+		Sizes: sizes, Batches: batches, Partitions: p.placement.Partitions,
 		Neighbours: model.Neighbours(p.Memory.ItemBytes, float64(align), float64(o.Granule)),
-		Partitions: p.placement.Partitions, Patience: patience,
-	}.Predict()
+	}
 }
 
 // offer returns how many of a job's keys the device is offered, and the share
@@ -114,7 +151,9 @@ func (p *Plan) planRounds() {
 		*r = Rounds{}
 	} else {
 		c := p.Conflicts(traffic)
-		r.AbortShare, r.LostShare = c.Aborted, c.Lost
+		if r.AbortsUnknown = c.Aborted > 0 && traffic.Window < shortRound.Seconds(); !r.AbortsUnknown {
+			r.AbortShare, r.LostShare = c.Aborted, c.Lost
+		}
 	}
 	if o.RoundLength == 0 {
 		o.RoundLength = p.adviseRoundLength(traffic.CPURate)
@@ -147,6 +186,10 @@ func (p *Plan) traffic() Traffic {
 	cpuRate := min(p.CPU.KeysPerSecond*o.contested(), max(0, p.KeysPerSecond*o.contested()-rounds*(size-keys))/unpaused)
 	return Traffic{window, []model.RoundSize{{Ops: size, Share: 1}}, 1, cpuRate, rounds * window / unpaused}
 }
+
+// Whether the CPU runs at all during a round under shortRound is up to the
+// scheduler: with the same flags, its aborts differ tenfold between machines.
+const shortRound = time.Millisecond
 
 // idleDevice is a share of the work that is as good as none.
 const idleDevice = 1e-3

@@ -48,8 +48,12 @@ func (p *Plan) String() string {
 		row("predicted", "round aborts", "none: the device is all but idle")
 	default:
 		row("predicted", "device", "{} of keys, in {} rounds/s", percent(r.DeviceShare), chart.Compact(r.PerSecond))
-		row("predicted", "round aborts", "{} of rounds, losing {} of the device's writes; {} of rounds under a backlog",
-			percent(r.AbortShare), percent(r.LostShare), percent(r.BackloggedAbortShare))
+		if r.AbortsUnknown {
+			row("unknown", "round aborts", "rounds under {} meet the CPU's writes as the scheduler decides; see rounds_aborted in stats hetm", shortRound.String())
+		} else {
+			row("predicted", "round aborts", "{} of rounds, losing {} of the device's writes", percent(r.AbortShare), percent(r.LostShare))
+		}
+		row("predicted", "under a backlog", "{} of rounds abort, if both sides are always busy", percent(r.BackloggedAbortShare))
 	}
 
 	source := map[bool]string{true: "advised", false: "given"}

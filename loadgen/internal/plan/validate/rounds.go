@@ -119,34 +119,42 @@ func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
 		}
 		n := float64(s.Starts)
 		fromCounters.addPoints(sum.fromCounters/n, sum.aborted/n)
-		fromFlags.addPoints(sum.fromFlags/n, sum.aborted/n)
+		if sum.fromFlags /= n; !math.IsNaN(sum.fromFlags) {
+			fromFlags.addPoints(sum.fromFlags, sum.aborted/n)
+		}
 		row := []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", sum.rounds)}
-		for j, share := range []float64{sum.aborted / n, sum.fromCounters / n, sum.fromFlags / n} {
-			row = append(row, fmt.Sprintf("%.1f%%", 100*share))
-			plot.Series[j].Values = append(plot.Series[j].Values, 100*share)
+		for j, share := range []float64{sum.aborted / n, sum.fromCounters / n, sum.fromFlags} {
+			cell := fmt.Sprintf("%.1f%%", 100*share)
+			if math.IsNaN(share) {
+				cell = "unknown"
+			}
+			row, plot.Series[j].Values = append(row, cell), append(plot.Series[j].Values, 100*share)
 		}
 		table.Rows, plot.Groups = append(table.Rows, row), append(plot.Groups, row[0])
 	}
-	return Findings{
-		Title: title, Cases: table,
-		Errors: []Error{
-			{g.name + " rounds from counters, mean", fromCounters.mean(), points, 0},
-			{g.name + " rounds from counters, worst", fromCounters.worst, points, roundsLimit},
-			{g.name + " rounds from flags, mean", fromFlags.mean(), points, roundsLimit},
-			{g.name + " rounds from flags, worst", fromFlags.worst, points, 0},
-		},
-		Plots: map[string]chart.Chart{"plan-" + g.name + "-rounds.svg": plot},
-	}, nil
+	errs := []Error{
+		{g.name + " rounds from counters, mean", fromCounters.mean(), points, 0},
+		{g.name + " rounds from counters, worst", fromCounters.worst, points, roundsLimit},
+	}
+	if fromFlags.count > 0 {
+		errs = append(errs,
+			Error{g.name + " rounds from flags, mean", fromFlags.mean(), points, roundsLimit},
+			Error{g.name + " rounds from flags, worst", fromFlags.worst, points, 0})
+	} else {
+		plot.Series = plot.Series[:2]
+	}
+	return Findings{Title: title, Cases: table, Errors: errs, Plots: map[string]chart.Chart{"plan-" + g.name + "-rounds.svg": plot}}, nil
 }
 
-// observation sums over a workload's starts. All but rounds are shares of rounds.
+// observation sums over a workload's starts. All but rounds are shares of rounds,
+// and fromFlags is NaN where the plan says that it does not know.
 type observation struct{ rounds, aborted, fromCounters, fromFlags float64 }
 
 // batchCounters count the batches of up to 1, 4, 16 and so on operations.
 var batchCounters = []string{"batches_up_to_1", "batches_up_to_4", "batches_up_to_16", "batches_up_to_64", "batches_up_to_256", "batches_up_to_1024"}
 
 var roundCounters = append([]string{
-	"rounds", "rounds_aborted", "batches", "calls", "cpu_commits", "cpu_steals", "execute_us", "validate_us", "merge_us", "blocked_us",
+	"rounds", "rounds_aborted", "batches", "calls", "cpu_commits", "cpu_steals", "cpu_round_writes", "rounds_contested",
 }, batchCounters...)
 
 func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Duration, sum *observation) error {
@@ -183,19 +191,19 @@ func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Durat
 		}
 		sum.rounds += n["rounds"]
 		sum.aborted += n["rounds_aborted"] / n["rounds"]
-		sum.fromCounters += p.Conflicts(traffic(n, result.Seconds, c.mode)).Aborted
-		sum.fromFlags += atRate.Rounds.AbortShare
+		sum.fromCounters += p.ConflictsGiven(counted(n, c.mode)).Aborted
+		if sum.fromFlags += atRate.Rounds.AbortShare; atRate.Rounds.AbortsUnknown {
+			sum.fromFlags = math.NaN()
+		}
 		return nil
 	})
 }
 
-// traffic reads the pace of the two sides from counters, none of which counts conflicts.
-func traffic(n map[string]float64, seconds float64, mode dispatch.Mode) plan.Traffic {
-	busy, paused := (n["execute_us"]+n["validate_us"]+n["merge_us"])/1e6, n["blocked_us"]/1e6
-	open := max(busy-paused, n["execute_us"]/1e6)
-	contested := n["cpu_commits"]
+// counted reads the pace of the two sides from counters, none of which counts conflicts.
+func counted(n map[string]float64, mode dispatch.Mode) plan.Counted {
+	writes := n["cpu_round_writes"]
 	if mode == dispatch.Adaptive {
-		contested = n["cpu_steals"]
+		writes *= n["cpu_steals"] / max(1, n["cpu_commits"])
 	}
 	// The histogram is coarse, so it gives the shape and the count of calls the mean.
 	var sizes []model.RoundSize
@@ -207,8 +215,5 @@ func traffic(n map[string]float64, seconds float64, mode dispatch.Mode) plan.Tra
 	for i := range sizes {
 		sizes[i].Ops *= n["calls"] / n["rounds"] / mean
 	}
-	return plan.Traffic{
-		Window: open / n["rounds"], Sizes: sizes, Batches: n["batches"] / n["rounds"],
-		CPURate: contested / (seconds - paused), DeviceBusy: open / (seconds - paused),
-	}
+	return plan.Counted{Sizes: sizes, Batches: n["batches"] / n["rounds"], Contested: n["rounds_contested"] / n["rounds"], CPUWrites: writes / n["rounds"]}
 }
