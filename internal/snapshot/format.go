@@ -9,7 +9,6 @@ import (
 	"hash/crc32"
 	"io"
 	"iter"
-	"slices"
 	"time"
 )
 
@@ -50,6 +49,7 @@ const (
 
 	headerSize  = 44
 	recordSize  = 30
+	trailerSize = 13
 	maxKeyLen   = 250
 	maxValueLen = 1 << 30
 	bufferSize  = 64 << 10
@@ -159,89 +159,4 @@ func encode(dst io.Writer, h Header, items iter.Seq[Item]) (uint64, error) {
 	}
 	_, err := dst.Write(le.AppendUint32(nil, sum.Sum32()))
 	return count, err
-}
-
-// decoder reads what follows the header, summing all that it consumes.
-type decoder struct {
-	r     *bufio.Reader
-	sum   uint32
-	count uint64
-}
-
-// take returns the next n bytes, at most bufferSize, valid until the next call.
-func (d *decoder) take(n int) ([]byte, error) {
-	b, err := d.r.Peek(n)
-	if errors.Is(err, io.EOF) {
-		return nil, fmt.Errorf("%w: truncated after %d items", ErrDamaged, d.count)
-	} else if err != nil {
-		return nil, err
-	}
-	d.sum = crc32.Update(d.sum, castagnoli, b)
-	_, err = d.r.Discard(n)
-	return b, err
-}
-
-// decode passes each item with a value of at most maxValue bytes to yield,
-// reusing its buffers, and returns how many items there were in all. Only a nil
-// error vouches for the items, so callers make a first pass with a maxValue of -1.
-func decode(body io.Reader, maxValue int, yield func(Item)) (uint64, error) {
-	d := decoder{r: bufio.NewReaderSize(body, bufferSize)}
-	var key, value []byte
-	for ; ; d.count++ {
-		b, err := d.take(1)
-		if err != nil {
-			return 0, err
-		}
-		keyLen := int(b[0])
-		if keyLen == 0 {
-			return d.count, d.trailer()
-		}
-		if b, err = d.take(recordSize - 1 + keyLen); err != nil {
-			return 0, err
-		}
-		marks, size := b[0], le.Uint32(b[1:])
-		if keyLen > maxKeyLen || size > maxValueLen {
-			return 0, fmt.Errorf("%w: item %d claims a %d-byte key and a %d-byte value", ErrDamaged, d.count+1, keyLen, size)
-		}
-		key = append(key[:0], b[recordSize-1:]...)
-		it := Item{
-			Key: key, Flags: le.Uint32(b[5:]), Idle: time.Duration(le.Uint32(b[9:])) * time.Second,
-			CAS: le.Uint64(b[13:]), Expires: fromMillis(le.Uint64(b[21:])),
-			Stale: marks&markStale != 0, Won: marks&markWon != 0, Fetched: marks&markFetched != 0,
-		}
-		wanted := int(size) <= maxValue
-		if wanted {
-			value = slices.Grow(value[:0], int(size))
-		}
-		for left := int(size); left > 0; left -= len(b) {
-			if b, err = d.take(min(left, bufferSize)); err != nil {
-				return 0, err
-			}
-			if wanted {
-				value = append(value, b...)
-			}
-		}
-		if wanted {
-			it.Value = value
-			yield(it)
-		}
-	}
-}
-
-func (d *decoder) trailer() error {
-	b, err := d.take(8)
-	if err != nil {
-		return err
-	}
-	count, sum := le.Uint64(b), d.sum
-	if b, err = d.take(4); err != nil {
-		return err
-	}
-	if le.Uint32(b) != sum || count != d.count {
-		return fmt.Errorf("%w: the items' checksum is wrong", ErrDamaged)
-	}
-	if _, err := d.r.Peek(1); err == nil {
-		return fmt.Errorf("%w: bytes follow its end", ErrDamaged)
-	}
-	return nil
 }

@@ -3,6 +3,7 @@ package snapshot
 import (
 	"bytes"
 	"errors"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/iotest"
 	"time"
 )
 
@@ -95,6 +97,26 @@ func TestSaveThenLoad(t *testing.T) {
 		if err != nil || total != 5 || !reflect.DeepEqual(got, want) {
 			t.Errorf("up to %d bytes: %d of %d items, %v", maxValue, len(got), total, err)
 		}
+	}
+}
+
+func TestItemsAcrossTheEdgesOfTheBuffer(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var items []Item
+	for i := range 3000 {
+		size := random.IntN(300)
+		if i%50 == 0 {
+			size = bufferSize - recordSize - 30 + i/50
+		}
+		items = append(items, Item{Key: []byte{1, byte(i), byte(i >> 8)}, Value: bytes.Repeat([]byte{byte(i)}, size), CAS: uint64(i)})
+	}
+	var file bytes.Buffer
+	_, err := encode(&file, Header{}, slices.Values(items))
+	must(t, err)
+	var got []Item
+	_, err = decode(iotest.HalfReader(bytes.NewReader(file.Bytes()[headerSize:])), 1<<20, collect(&got))
+	if err != nil || !reflect.DeepEqual(got, items) {
+		t.Errorf("read %d of %d items, or wrong ones: %v", len(got), len(items), err)
 	}
 }
 
