@@ -11,7 +11,7 @@ import (
 	dto "github.com/prometheus/client_model/go"
 )
 
-// Handler serves three paths. /metrics has the source's metrics, the Go
+// Handler serves a status page at /, and three paths more. /metrics has the source's metrics, the Go
 // runtime's and the process's. /healthz answers 200. /readyz answers 200, or
 // 503 with the reason while ready returns one; a nil ready is always ready.
 func Handler(s Source, ready func() error) http.Handler {
@@ -31,9 +31,7 @@ func Handler(s Source, ready func() error) http.Handler {
 		}
 		fmt.Fprintln(w, "ok")
 	})
-	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) {
-		fmt.Fprintln(w, "hetmcached: see /metrics, /healthz and /readyz")
-	})
+	serveStatusPage(mux)
 	return mux
 }
 
