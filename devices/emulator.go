@@ -2,8 +2,10 @@ package devices
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"runtime"
+	"sync"
 	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/hetm"
@@ -51,7 +53,20 @@ type emulator struct {
 	opts      EmulatorOptions
 	link      link
 	conflicts atomic.Uint64
-	*board    // nil while closed
+	life      sync.RWMutex // calls share it; Open and Close take it
+	*board                 // nil while closed
+}
+
+var errNotOpen = errors.New("emulated device: not open")
+
+// acquire keeps the board from being closed. Unless it fails, the caller
+// releases e.life.
+func (e *emulator) acquire() error {
+	if e.life.RLock(); e.board == nil {
+		e.life.RUnlock()
+		return errNotOpen
+	}
+	return nil
 }
 
 // board is the device's own memory. Nothing in it points to the host's.
@@ -69,6 +84,11 @@ type board struct {
 }
 
 func (e *emulator) Open(c hetm.Config) error {
+	e.life.Lock()
+	defer e.life.Unlock()
+	if e.board != nil {
+		return errors.New("emulated device: already open: give each region a device of its own")
+	}
 	replica, err := mem.Map(c.Size)
 	if err != nil {
 		return fmt.Errorf("emulated device: %w", err)
@@ -89,6 +109,8 @@ func (e *emulator) Open(c hetm.Config) error {
 }
 
 func (e *emulator) Close() error {
+	e.life.Lock()
+	defer e.life.Unlock()
 	if e.board == nil {
 		return nil
 	}
@@ -106,7 +128,20 @@ func (e *emulator) Counters() hetm.Counters {
 }
 
 func (e *emulator) Read(addr int, dst []byte) error {
+	if err := e.acquire(); err != nil {
+		return err
+	}
+	defer e.life.RUnlock()
 	e.link.receive(copy(dst, e.replica[addr:]))
+	return nil
+}
+
+func (e *emulator) Release(addr, n int) error {
+	if err := e.acquire(); err != nil {
+		return err
+	}
+	defer e.life.RUnlock()
+	mem.Release(e.replica, addr, n)
 	return nil
 }
 
@@ -120,6 +155,10 @@ const (
 func chunkBytes(c *hetm.Chunk) int { return entryBytes*len(c.Entries) + len(c.Data) }
 
 func (e *emulator) Seal() (int, error) {
+	if err := e.acquire(); err != nil {
+		return 0, err
+	}
+	defer e.life.RUnlock()
 	e.link.launch()
 	out := &e.outbox
 	out.Entries = e.tracker.seal(append(out.Entries[:0], e.kept...))
@@ -133,6 +172,10 @@ func (e *emulator) Seal() (int, error) {
 }
 
 func (e *emulator) Fetch(dst *hetm.Chunk) error {
+	if err := e.acquire(); err != nil {
+		return err
+	}
+	defer e.life.RUnlock()
 	dst.Entries = append(dst.Entries[:0], e.outbox.Entries...)
 	dst.Data = append(dst.Data[:0], e.outbox.Data...)
 	e.link.receive(chunkBytes(dst))

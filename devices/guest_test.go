@@ -141,6 +141,7 @@ func TestPriorityTakesAClaimButNotALock(t *testing.T) {
 	defer d.Close()
 	e := d.(*emulator)
 	g, high, low := e.guest.(*prSTM), e.threads[0], e.threads[1]
+	high.inKernel, low.inKernel = true, true
 	high.Store(0, 1)
 	low.Store(0, 2)
 	claim := func(t *thread) bool { return g.claim(t, &g.state[t.id]) }

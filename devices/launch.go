@@ -34,6 +34,10 @@ const callsPerThread = 128
 // Launch runs kernel thread 0 on the calling goroutine, which the region keeps
 // for the device alone, and each other thread on a new one.
 func (e *emulator) Launch(b *hetm.Batch, fresh bool) (bool, error) {
+	if err := e.acquire(); err != nil {
+		return false, err
+	}
+	defer e.life.RUnlock()
 	l := &e.launch
 	l.load(b, fresh)
 	e.link.send(callBytes*len(b.Calls) + len(b.Input) + 4*len(b.Quotas))

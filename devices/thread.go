@@ -45,6 +45,7 @@ type thread struct {
 	next  int   // index into mine
 	ahead mem.Pipeline
 
+	inKernel   bool
 	call       int
 	attempts   int
 	outcome    hetm.Status // Committed while the attempt may yet commit
@@ -73,11 +74,11 @@ func (t *thread) run() {
 }
 
 func (t *thread) runUntilAbort() {
-	inKernel := false
 	defer func() {
-		if !inKernel {
+		if !t.inKernel {
 			return
 		}
+		t.inKernel = false
 		if recover() == doomed {
 			t.conflicts++
 			return
@@ -99,10 +100,10 @@ func (t *thread) runUntilAbort() {
 		case t.attempts > maxAttempts:
 			t.outcome = hetm.Conflict
 		default:
-			inKernel = true
+			t.inKernel = true
 			t.ahead.Advance(t.next, len(t.mine), t.warm)
 			out, err := kernel.Func(t, b.launch.inputOf(t.call), t.out)
-			inKernel = false
+			t.inKernel = false
 			if t.out = out; err == hetm.ErrCapacity { //nolint:errorlint // compared by identity
 				t.giveUp(hetm.Capacity)
 			} else if err != nil {
@@ -195,7 +196,14 @@ func (t *thread) changed(fn func(txset.Span) bool) bool {
 	return true
 }
 
+func (t *thread) checkRunning() {
+	if !t.inKernel {
+		panic("devices: Tx used after its kernel returned: use it only inside the function that it was passed to")
+	}
+}
+
 func (t *thread) Read(addr int, dst []byte) {
+	t.checkRunning()
 	if len(dst) == 0 {
 		return
 	}
@@ -213,6 +221,7 @@ func (t *thread) Load(addr int) uint64 {
 }
 
 func (t *thread) Write(addr int, src []byte) {
+	t.checkRunning()
 	if len(t.board.replica[addr:addr+len(src)]) == 0 {
 		return
 	}
@@ -235,5 +244,6 @@ func (t *thread) Store(addr int, v uint64) {
 }
 
 func (t *thread) Reduce(addr int, op hetm.Reduction, v int64) {
+	t.checkRunning()
 	t.reductions.Add(txset.Reduction{Addr: addr, Operand: v, Op: txset.Operator(op)}, len(t.board.replica))
 }

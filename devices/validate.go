@@ -1,12 +1,17 @@
 package devices
 
 import (
+	"bytes"
 	"math/bits"
 
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
 func (e *emulator) Validate(log []*hetm.Chunk) (hetm.Partitions, error) {
+	if err := e.acquire(); err != nil {
+		return 0, err
+	}
+	defer e.life.RUnlock()
 	held := &e.log
 	held.Entries, held.Data = held.Entries[:0], held.Data[:0]
 	for _, c := range log {
@@ -21,6 +26,10 @@ func (e *emulator) Validate(log []*hetm.Chunk) (hetm.Partitions, error) {
 }
 
 func (e *emulator) Apply(discard, keep hetm.Partitions) error {
+	if err := e.acquire(); err != nil {
+		return err
+	}
+	defer e.life.RUnlock()
 	e.link.launch()
 	t := &e.tracker
 	t.rollBack(discard)
@@ -40,7 +49,7 @@ func (e *emulator) Apply(discard, keep hetm.Partitions) error {
 		case keep != 0 && keep&t.partitionOfLine(entry.Line) != 0:
 			e.kept = append(e.kept, entry)
 		case ordered && len(t.reduced) == 0:
-			copy(e.replica[addr:], src)
+			copyChanged(e.replica[addr:addr+n], src)
 		default:
 			for line := entry.Line; len(src) > 0; line, src = line+1, src[hetm.LineSize:] {
 				if ordered || e.stamps.fresher(line, entry.Stamp) {
@@ -50,6 +59,18 @@ func (e *emulator) Apply(discard, keep hetm.Partitions) error {
 		}
 	}
 	return nil
+}
+
+// copyChanged leaves alone the pages that would not change, so that a bulk copy
+// does not make zeros take up memory.
+func copyChanged(dst, src []byte) {
+	const page = 4096
+	for ; len(src) >= page; dst, src = dst[page:], src[page:] {
+		if !bytes.Equal(dst[:page], src[:page]) {
+			copy(dst, src[:page])
+		}
+	}
+	copy(dst, src)
 }
 
 func inStampOrder(entries []hetm.Entry) bool {

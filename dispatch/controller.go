@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"errors"
 	"math/bits"
 	"slices"
 
@@ -196,7 +197,7 @@ func (c *controller[J]) Health(cause error) {
 	}
 	c.deviceBusy = false
 	c.mu.Unlock()
-	if c.opts.OnHealth != nil {
+	if c.opts.OnHealth != nil && !errors.Is(cause, hetm.ErrClosed) {
 		c.opts.OnHealth(cause)
 	}
 }

@@ -40,7 +40,8 @@ type kind[J any] struct {
 }
 
 // New registers up to 256 transactions and attaches the device, if there is one,
-// to the region. The dispatcher ends when the region is closed.
+// to the region. The dispatcher ends when the region is closed: a request that
+// has not run by then ends with hetm.ErrClosed.
 func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) (*Dispatcher[J], error) {
 	o, err := o.resolve()
 	if err != nil {
@@ -232,7 +233,13 @@ func (d *Dispatcher[J]) callCPU(j *Job[J], tx hetm.Tx, i int) error {
 func (d *Dispatcher[J]) runOnCPU(j *Job[J], w *hetm.Worker) {
 	var commits, steals uint64
 	defer func() { d.release(w, commits, steals) }()
-	w.Run(j.done, j.onCPU)
+	if err := w.TryRun(j.done, j.onCPU); err != nil {
+		for i, done := range j.done {
+			if !done {
+				j.finish(i, err)
+			}
+		}
+	}
 	stealing, ended := bit(d.opts.Mode == Adaptive && d.up.Load()), 0
 	for i, done := range j.done {
 		r := &j.Requests[i]

@@ -18,7 +18,8 @@ type Feeder interface {
 	// is called once more, with none, when the round ends.
 	Settle(*Batch)
 	// Health reports the loss of the device, and with nil its return. Between
-	// the two, Fill is not called.
+	// the two, Fill is not called. When the region closes, a device that was up
+	// is lost to ErrClosed.
 	Health(cause error)
 }
 
@@ -75,3 +76,5 @@ func (b *Batch) reset() {
 	b.Calls, b.Input, b.Quotas, b.Output = b.Calls[:0], b.Input[:0], b.Quotas[:0], b.Output[:0]
 	b.Wide = false
 }
+
+func (b *Batch) clearResults() { b.Results = append(b.Results[:0], make([]Result, len(b.Calls))...) }

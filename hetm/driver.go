@@ -1,9 +1,8 @@
 package hetm
 
 import (
-	"bytes"
 	"errors"
-	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,6 +12,10 @@ import (
 // logs as they fill. After that they overflow into the stale set, which costs
 // the CPU next to nothing, and the device catches up when it is next wanted.
 const streamFor = 4
+
+// restWhenOutrun is how long a device that could not catch up waits before it
+// tries again, unless a batch needs it.
+const restWhenOutrun = 100 * time.Millisecond
 
 // driver is the goroutine that talks to the device: the paper's GPU-controller.
 //
@@ -42,14 +45,15 @@ type driver struct {
 	verifier   verifier
 	maxBatches int // in one round
 	spare      []*Batch
-	batches    int       // made so far
-	pausedAt   time.Time // zero unless the driver holds the CPU paused
-	shipped    uint64    // the clock at the last cut
-	log        []*Chunk  // the cut being shipped
-	blocks     Chunk     // its stale blocks
+	batches    int    // made so far
+	paused     bool   // the driver owns the pause
+	latest     uint64 // the highest time that a cut has had
+	stamp      uint64 // the highest stamp that the device has had
+	fellBehind time.Time
+	log        []*Chunk // the cut being shipped
+	blocks     Chunk    // its stale blocks
 	inbox      Chunk
 	sealed     sealed
-	copying    *copyBack
 	background sync.WaitGroup
 	streamed   int // shipments since the last batch
 	reopened   time.Time
@@ -86,6 +90,7 @@ func (d *driver) run() {
 	for {
 		err := d.serve()
 		if err == nil {
+			d.feeder.Health(ErrClosed)
 			d.closeErr = d.closeDevice()
 			return
 		}
@@ -126,14 +131,20 @@ func (d *driver) betweenRounds() error {
 	default:
 	}
 	logs := &d.region.logs
-	if !d.region.behind() && int(logs.inUse.Load()) < max(2, logs.limit/2) {
+	if logs.released.count.Load() > 0 {
+		if err := d.release(); err != nil {
+			return err
+		}
+	}
+	if !d.region.behind() && !logs.halfFull() || time.Since(d.fellBehind) < restWhenOutrun {
 		return nil
 	}
 	if d.streamed++; d.streamed >= streamFor {
 		d.streaming.Store(false)
 	}
 	defer d.publish()
-	return d.reconcile(nil)
+	_, err := d.reconcile(nil)
+	return err
 }
 
 // fill reports whether there is a batch in hand, asking the feeder if need be.
@@ -152,6 +163,15 @@ func (d *driver) fill() bool {
 	}
 	d.spare, d.hand.Batch = d.spare[:len(d.spare)-1], b
 	return true
+}
+
+// handBack returns the batch in hand to the feeder, unrun. A hung call may still
+// be using it, so it is left untouched.
+func (d *driver) handBack() {
+	if b := d.hand.Batch; b != nil {
+		d.feeder.Settle(&Batch{ID: b.ID, Calls: slices.Clone(b.Calls), Input: slices.Clone(b.Input), Results: make([]Result, len(b.Calls))})
+		d.spare, d.hand = append(d.spare, b), hand{}
+	}
 }
 
 func (d *driver) noteLaunch(h hand) {
@@ -177,23 +197,6 @@ func (d *driver) logFilling() {
 	}
 }
 
-func (d *driver) paused() bool { return !d.pausedAt.IsZero() }
-
-func (d *driver) pause() {
-	if !d.paused() {
-		d.region.gate.pause()
-		d.pausedAt = time.Now()
-	}
-}
-
-func (d *driver) resume() {
-	if d.paused() {
-		d.region.gate.resume()
-		d.stats.BlockedTime += time.Since(d.pausedAt)
-		d.pausedAt = time.Time{}
-	}
-}
-
 func (d *driver) publish() {
 	d.statsMu.Lock()
 	defer d.statsMu.Unlock()
@@ -210,33 +213,6 @@ func (d *driver) closed() bool {
 }
 
 // interrupted reports whether someone is waiting for a gap between rounds.
-func (d *driver) interrupted() bool { return len(d.checks) > 0 || d.closed() }
-
-// compare returns how the replicas differ, and whether the device failed.
-func (d *driver) compare() (difference, err error) {
-	if err := d.reconcile(nil); err != nil {
-		return nil, err
-	}
-	d.pause()
-	if err := d.reconcile(nil); err != nil {
-		return nil, err
-	}
-	defer d.resume()
-	buf := make([]byte, staleStep)
-	for addr := 0; addr < d.config.Size; addr += len(buf) {
-		host := d.region.replica[addr:min(addr+len(buf), d.config.Size)]
-		device := buf[:len(host)]
-		if err := d.call(func() error { return d.device.Read(addr, device) }); err != nil {
-			return nil, err
-		}
-		if bytes.Equal(host, device) {
-			continue
-		}
-		for i := range host {
-			if host[i] != device[i] {
-				return fmt.Errorf("replicas differ at address %d: %#x on the host, %#x on the device", addr+i, host[i], device[i]), nil
-			}
-		}
-	}
-	return nil, nil
+func (d *driver) interrupted() bool {
+	return len(d.checks) > 0 || d.region.logs.released.count.Load() > 0 || d.closed()
 }

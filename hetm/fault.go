@@ -3,8 +3,9 @@ package hetm
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"time"
+
+	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
 // A device's work is speculative until the host has all of it, so losing the
@@ -38,18 +39,13 @@ func (d *driver) abandon(cause error) {
 	d.feeder.Health(cause)
 	d.stats.DeviceFaults++
 	r := &d.round
-	if d.copying == nil || !d.endCopyBack() {
-		r.discard(r.tally.touched)
-		r.cpuLost = 0
-	}
+	r.discard(r.tally.touched)
+	r.cpuLost = 0
 	if len(r.batches) > 0 || r.terms != nil {
 		d.endRoundAs(Skipped)
 	}
 	d.resume()
-	if b := d.hand.Batch; b != nil {
-		d.feeder.Settle(&Batch{ID: b.ID, Calls: slices.Clone(b.Calls), Results: make([]Result, len(b.Calls))})
-		d.spare, d.hand = append(d.spare, b), hand{}
-	}
+	d.handBack()
 	d.streaming.Store(false)
 	d.setUp(false)
 }
@@ -63,6 +59,9 @@ const (
 // reopen waits for the device to work again and marks its whole replica stale.
 // It reports false if the region closes first.
 func (d *driver) reopen() bool {
+	d.pause()
+	d.setPhase(overflowing)
+	d.resume()
 	d.background.Wait()
 	// A device that keeps failing soon after it returns must not cost a full copy each time.
 	if time.Since(d.reopened) > 2*longestRetry {
@@ -82,10 +81,8 @@ func (d *driver) reopen() bool {
 		if !d.setUp(true) {
 			continue
 		}
-		d.region.gate.pause()
-		d.region.logs.stale.markAll()
-		d.region.gate.resume()
-		if err := d.reconcile(nil); err == nil {
+		d.region.logs.stale.mark(txset.SpanOf(0, d.config.Size))
+		if _, err := d.reconcile(nil); err == nil {
 			d.publish()
 			d.feeder.Health(nil)
 			d.reopened = time.Now()

@@ -1,15 +1,11 @@
 package hetm
 
-import (
-	"encoding/binary"
-
-	"github.com/hetmcached/hetmcached/internal/txset"
-)
+import "github.com/hetmcached/hetmcached/internal/txset"
 
 // lazy is a guest that buffers its writes until it commits.
 type lazy struct {
-	stm
 	redo txset.Buffer
+	stm
 }
 
 func (t *lazy) get(self Tx, addr int, dst []byte) {
@@ -31,13 +27,14 @@ func (t *lazy) getWord(self Tx, addr int) uint64 {
 	}
 	var word [8]byte
 	t.get(self, addr, word[:])
-	return binary.LittleEndian.Uint64(word[:])
+	return le.Uint64(word[:])
 }
 
 func (t *lazy) put(self Tx, addr int, src []byte) txset.Span {
 	if len(t.reductions) > 0 {
 		t.reductions.Demote(self, addr, len(src), true)
 	}
+	t.at(addr, len(src))
 	lines := t.admit(addr, len(src), t.redo.Size())
 	t.redo.Add(addr, src)
 	return lines
@@ -80,6 +77,8 @@ func (t *tinySTM) Write(addr int, src []byte) {
 // tl2 takes no lock before commit, and aborts on reading a newer version.
 type tl2 struct{ lazy }
 
+func (t *tl2) begin() { t.seen[0] = t.worker.region.versionAt(t.shared.Load(), 0) }
+
 func (t *tl2) Load(addr int) uint64      { return t.getWord(t, addr) }
 func (t *tl2) Read(addr int, dst []byte) { t.get(t, addr, dst) }
 func (t *tl2) commit()                   { t.commitFrom(0) }
@@ -93,9 +92,4 @@ func (t *tl2) Write(addr int, src []byte) {
 	if len(src) > 0 {
 		t.put(t, addr, src)
 	}
-}
-
-func wordOf(v uint64) (word [8]byte) {
-	binary.LittleEndian.PutUint64(word[:], v)
-	return word
 }

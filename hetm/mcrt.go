@@ -1,16 +1,12 @@
 package hetm
 
-import (
-	"encoding/binary"
-
-	"github.com/hetmcached/hetmcached/internal/txset"
-)
+import "github.com/hetmcached/hetmcached/internal/txset"
 
 // mcRT writes in place under its locks and keeps the old bytes in an undo log.
 // Reading its own writes and committing cost nothing extra; aborting does.
 type mcRT struct {
-	stm
 	undo txset.Buffer
+	stm
 }
 
 func (t *mcRT) Load(addr int) uint64 {
@@ -19,7 +15,7 @@ func (t *mcRT) Load(addr int) uint64 {
 	}
 	var word [8]byte
 	t.Read(addr, word[:])
-	return binary.LittleEndian.Uint64(word[:])
+	return le.Uint64(word[:])
 }
 
 func (t *mcRT) Read(addr int, dst []byte) {
@@ -44,8 +40,8 @@ func (t *mcRT) Write(addr int, src []byte) {
 	if len(t.reductions) > 0 {
 		t.reductions.Demote(t, addr, len(src), true)
 	}
+	dst := t.at(addr, len(src))
 	t.lockOnEncounter(t.admit(addr, len(src), t.undo.Size()))
-	dst := t.replica[addr : addr+len(src)]
 	t.undo.Add(addr, dst)
 	copy(dst, src)
 }
@@ -65,7 +61,8 @@ func (t *mcRT) rollback() {
 	}
 	t.undo.Undo(t.replica)
 	t.undo.Reset()
+	t.worker.undone(t.writes)
 	// A reader may have copied the undone bytes between its two checks of the
 	// orec. Only a new version tells it so.
-	t.unlock(t.region.clock.Add(1))
+	t.unlock(t.tick())
 }

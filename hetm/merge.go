@@ -1,7 +1,6 @@
 package hetm
 
 import (
-	"sync/atomic"
 	"time"
 
 	"github.com/hetmcached/hetmcached/internal/mem"
@@ -29,57 +28,37 @@ func (r *Region) applyInbox(inbox *Chunk) {
 	}
 }
 
-// copyBack is a merge that runs beside the next round's first batch. It owns
-// the pause of the CPU. Whoever claims it ends that pause: the copy, once it has
-// the whole outbox, or else the handler of a fault.
-type copyBack struct {
-	pausedAt time.Time
-	claimed  atomic.Bool
-	done     chan struct{}
-
-	// Set before done closes.
-	err           error
-	took, blocked time.Duration
-}
-
-// mergeOverlapped is the paper's double buffering. The batch in hand sees this
-// round's writes, so its results too wait for the merge.
-func (d *driver) mergeOverlapped() error {
-	c := &copyBack{pausedAt: d.pausedAt, done: make(chan struct{})}
-	d.copying, d.pausedAt = c, time.Time{}
-	d.background.Go(func() {
-		defer close(c.done)
-		start := time.Now()
-		c.err = guard(d.fetch)
-		if c.err == nil && c.claimed.CompareAndSwap(false, true) {
-			d.region.applyInbox(&d.inbox)
-			d.region.gate.resume()
-			c.took, c.blocked = time.Since(start), time.Since(c.pausedAt)
-		}
-	})
-	if err := d.launch(true); err != nil {
+// copyBack gives the host the round's writes, and ends the round.
+func (d *driver) copyBack(began time.Time) error {
+	if err := d.call(d.fetch); err != nil {
 		return err
 	}
-	if err := d.call(func() error { <-c.done; return c.err }); err != nil {
-		return err
-	}
-	d.stats.Overlaps++
-	d.endCopyBack()
+	d.region.applyInbox(&d.inbox)
+	d.stats.MergeTime += time.Since(began)
 	d.endRound()
 	return nil
 }
 
-// endCopyBack reports whether the host got the round's writes. If not, it never
-// will, and the pause returns to the driver.
-func (d *driver) endCopyBack() (merged bool) {
-	c := d.copying
-	d.copying = nil
-	if c.claimed.CompareAndSwap(false, true) {
-		d.pausedAt = c.pausedAt
-		return false
+// copyBackBesideLaunch is the paper's double buffering. The driver keeps the pause
+// and the copy, and lends the batch in hand to another goroutine. That batch sees
+// this round's writes, so it joins the next round only after the merge.
+func (d *driver) copyBackBesideLaunch(began time.Time) error {
+	b, start := d.hand.Batch, time.Now()
+	b.clearResults()
+	var full bool
+	done := make(chan error, 1)
+	d.background.Go(func() {
+		done <- guard(func() (err error) {
+			full, err = d.device.Launch(b, true)
+			return err
+		})
+	})
+	d.stats.Overlaps++
+	if err := d.copyBack(began); err != nil {
+		return err
 	}
-	<-c.done
-	d.stats.MergeTime += c.took
-	d.stats.BlockedTime += c.blocked
-	return true
+	if err := d.call(func() error { return <-done }); err != nil {
+		return err
+	}
+	return d.launched(start, true, full)
 }

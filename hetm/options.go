@@ -50,6 +50,7 @@ type Options struct {
 	// unit of shadow copies and merges: a power of two from 64 (the default) to 65536.
 	Granule int
 	// ChunkSize is the unit in which CPU logs are shipped. The default is 48 KiB.
+	// With many workers it shrinks, so that LogSize holds four chunks for each.
 	ChunkSize int
 	// LogSize bounds the CPU's logs. Past it, writes are remembered per 512-byte
 	// block and the blocks are shipped whole. The default is 1 MiB.
@@ -69,7 +70,7 @@ type Options struct {
 const (
 	maxPartitions = 64
 	maxGranule    = 64 << 10
-	maxRegion     = (1<<32 - 2*orecCount) * LineSize // line numbers are 32 bits wide
+	maxRegion     = (1<<32 - 1<<13) * LineSize // line numbers are 32 bits wide
 )
 
 // resolve fills in the defaults and rejects what cannot work.

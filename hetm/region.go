@@ -2,13 +2,21 @@ package hetm
 
 import (
 	"errors"
+	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
-const pageSize = 4096
+const (
+	pageSize  = 4096
+	pageLines = pageSize / LineSize
+)
+
+// ErrClosed reports the use of a region after Close.
+var ErrClosed = errors.New("hetm: the region is closed")
 
 // Region is a transactional memory, zeroed at first. It is safe for concurrent use.
 type Region struct {
@@ -18,18 +26,30 @@ type Region struct {
 	partitionLines uint32
 	orecs          *orecTable
 	driver         atomic.Pointer[driver] // nil until Attach
-	terms          atomic.Pointer[terms]  // nil unless the open round binds the CPU
-	logs           logs
+	filled         atomic.Bool            // Filled was called before Attach
+	closed         atomic.Bool
 
-	workersMu sync.Mutex
-	workers   []*Worker
+	// Guarded by the gate.
+	origin uint64 // the time of version 0
+	floor  uint64 // of the workers' clocks
 
+	_     [LineSize]byte
+	terms atomic.Pointer[terms] // nil unless the open round binds the CPU
+	logs  logs
 	_     [LineSize]byte
 	gate  gate
-	alone serial // used only while the gate is paused
-	_     [LineSize]byte
-	clock atomic.Uint64 // the timestamp of the latest CPU commit
-	_     [LineSize]byte
+	alone serial // belongs to the owner of the pause
+
+	lifeMu    sync.Mutex // held through Attach and Close
+	workersMu sync.Mutex // held through NewWorker
+	outsider  struct {
+		sync.Mutex
+		time uint64 // since the origin
+	}
+
+	_           [LineSize]byte
+	sharedClock atomic.Uint64 // TL2's
+	_           [LineSize]byte
 
 	conflicts, capacity, serials, discarded atomic.Uint64
 }
@@ -50,21 +70,30 @@ func NewRegion(size int64, o Options) (*Region, error) {
 		mapped:         mapped,
 		replica:        mapped[:size:size],
 		partitionLines: uint32(size / LineSize / int64(o.Partitions)),
-		orecs:          new(orecTable),
 	}
+	r.orecs = newOrecTable(o.Partitions, r.partitionLines, runtime.GOMAXPROCS(0))
+	r.logs.init(r)
 	r.gate.init()
 	r.alone.init(r, mapped[size:])
 	return r, nil
 }
 
 // View returns a view of the host's replica.
-func (r *Region) View() View { return View{r.replica} }
+func (r *Region) View() View { return View{r.replica, r.orecs} }
 
 // Attach opens the device and starts running rounds with the batches that
 // feeder supplies. It is called at most once, before any transaction runs. The
 // region closes the device.
 func (r *Region) Attach(device Device, kernels []*Kernel, feeder Feeder) error {
-	if r.driver.Load() != nil || r.clock.Load() != 0 {
+	r.lifeMu.Lock()
+	defer r.lifeMu.Unlock()
+	if r.closed.Load() {
+		return ErrClosed
+	}
+	r.gate.pause()
+	defer r.gate.reopen()
+	written := func(w *Worker) bool { return w.clock != 0 }
+	if r.driver.Load() != nil || r.filled.Load() || slices.ContainsFunc(r.gate.all(), written) {
 		return errors.New("hetm: attach one device, before the first transaction")
 	}
 	d := newDriver(r, device, feeder, Config{
@@ -77,7 +106,7 @@ func (r *Region) Attach(device Device, kernels []*Kernel, feeder Feeder) error {
 	if err := device.Open(d.config); err != nil {
 		return err
 	}
-	r.logs.init(r, d.logFilling)
+	r.logs.attach(d.logFilling)
 	r.driver.Store(d)
 	d.setUp(true)
 	go d.run()
@@ -85,7 +114,7 @@ func (r *Region) Attach(device Device, kernels []*Kernel, feeder Feeder) error {
 }
 
 // Wake says that the feeder has work, or soon will. A device that is behind
-// catches up.
+// catches up, unless the CPU outruns it.
 func (r *Region) Wake() {
 	if d := r.driver.Load(); d != nil {
 		d.signal()
@@ -94,29 +123,42 @@ func (r *Region) Wake() {
 
 // Lag is how many bytes a batch would have to wait for in a bulk copy. It is 0
 // unless the CPU has written more than its logs hold since the device last caught up.
-func (r *Region) Lag() int64 { return r.logs.stale.count.Load() * blockSize }
+func (r *Region) Lag() int64 {
+	if r.logs.phase.Load() != logging {
+		return max(r.logs.stale.bytes(), blockSize)
+	}
+	return r.logs.stale.bytes()
+}
 
 func (r *Region) behind() bool { return r.Lag() > 0 }
 
 // Check brings the device up to date and compares the replicas byte by byte,
-// holding the CPU still meanwhile. Without a device it returns nil.
+// holding the CPU still for each 128 KiB. Without a device it returns nil. Bytes
+// that are being filled meanwhile count as a difference.
 func (r *Region) Check() error {
+	var err error
 	if d := r.driver.Load(); d != nil {
-		return d.requestCheck()
+		err = d.requestCheck()
 	}
-	return nil
+	if r.closed.Load() {
+		return ErrClosed
+	}
+	return err
 }
 
-// Close releases both replicas. No transaction may be running or waiting.
+// Close ends the open round, waits for running transactions, and frees both
+// replicas. Every later transaction meets ErrClosed. It must not be called from
+// a transaction or a Feeder.
 func (r *Region) Close() error {
-	if r.replica == nil {
+	r.lifeMu.Lock()
+	defer r.lifeMu.Unlock()
+	if r.closed.Swap(true) {
 		return nil
 	}
 	var err error
 	if d := r.driver.Load(); d != nil {
 		err = d.close()
 	}
-	err = errors.Join(err, mem.Unmap(r.mapped))
-	r.replica = nil
-	return err
+	r.gate.shut()
+	return errors.Join(err, mem.Retire(r.mapped, r.orecs))
 }

@@ -190,3 +190,21 @@ func TestMain(m *testing.M) {
 	runtime.GOMAXPROCS(max(2, runtime.GOMAXPROCS(0)))
 	m.Run()
 }
+
+func newRegion(t *testing.T, size int64, o hetm.Options) *hetm.Region {
+	t.Helper()
+	o.DeviceTimeout = time.Minute
+	r, err := hetm.NewRegion(size, o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = r.Close() })
+	return r
+}
+
+func pauses(s hetm.Stats) (n uint64) {
+	for _, count := range s.Pauses {
+		n += count
+	}
+	return n
+}

@@ -40,6 +40,18 @@ type ranBatch struct {
 
 // runRound runs one round, starting from the batch in hand.
 func (d *driver) runRound() error {
+	d.round.began = time.Now()
+	if !d.hand.launched {
+		if caughtUp, err := d.reconcile(d.referee.nextTerms()); err != nil {
+			return err
+		} else if !caughtUp {
+			d.handBack()
+			return nil
+		}
+		if err := d.launch(true); err != nil {
+			return err
+		}
+	}
 	if err := d.execute(); err != nil {
 		return err
 	}
@@ -58,16 +70,6 @@ func (d *driver) runRound() error {
 
 func (d *driver) execute() error {
 	r, opts := &d.round, &d.region.opts
-	r.began = time.Now()
-	if !d.hand.launched {
-		r.terms = d.referee.nextTerms()
-		if err := d.reconcile(r.terms); err != nil {
-			return err
-		}
-		if err := d.launch(true); err != nil {
-			return err
-		}
-	}
 	for {
 		d.admit()
 		// CPU workers wait for a round with terms, so it is one batch long.
@@ -76,7 +78,7 @@ func (d *driver) execute() error {
 			return nil
 		}
 		if !opts.NoEarlyValidation {
-			if err := d.reconcile(nil); err != nil {
+			if err := d.validateEarly(); err != nil {
 				return err
 			}
 			if r.tally.touched == 0 {
@@ -90,6 +92,14 @@ func (d *driver) execute() error {
 	}
 }
 
+// validateEarly ships the CPU's writes so far, while it runs on.
+func (d *driver) validateEarly() error {
+	if caughtUp, err := d.reconcile(nil); err != nil || caughtUp {
+		return err
+	}
+	return d.forfeit()
+}
+
 // validate leaves the CPU paused, and the device holding all its surviving writes.
 func (d *driver) validate() error {
 	r := &d.round
@@ -97,7 +107,7 @@ func (d *driver) validate() error {
 	if !d.region.opts.Basic && !speculative {
 		// Logs ship faster than they grow, so a few passes leave little for the pause.
 		for pass := 0; pass < 3 && d.backlog() && r.tally.touched != 0; pass++ {
-			if err := d.reconcile(nil); err != nil {
+			if err := d.validateEarly(); err != nil {
 				return err
 			}
 		}
@@ -105,11 +115,15 @@ func (d *driver) validate() error {
 			return nil
 		}
 	}
-	d.pause()
-	if speculative && !r.terms.cpuWins.Load() && !d.region.behind() {
-		return d.arbitrate()
+	switch ok, err := d.lastCut(); {
+	case err != nil:
+		return err
+	case !ok:
+		return d.forfeit()
+	case speculative && !r.terms.cpuWins.Load():
+		return d.ship(d.arbitrate)
 	}
-	return d.reconcile(nil)
+	return d.ship(d.cpuWins)
 }
 
 // merge starts with the CPU paused.
@@ -129,22 +143,15 @@ func (d *driver) merge() error {
 	opts := &d.region.opts
 	if !opts.Basic && size >= opts.ChunkSize && d.round.terms == nil && !d.referee.wantsTerms(d.round.lost) &&
 		!d.interrupted() && d.fill() {
-		d.stats.MergeTime += time.Since(start)
-		return d.mergeOverlapped()
+		return d.copyBackBesideLaunch(start)
 	}
-	if err := d.call(d.fetch); err != nil {
-		return err
-	}
-	d.region.applyInbox(&d.inbox)
-	d.stats.MergeTime += time.Since(start)
-	d.endRound()
-	return nil
+	return d.copyBack(start)
 }
 
 // launch runs the batch in hand.
 func (d *driver) launch(fresh bool) error {
 	b := d.hand.Batch
-	b.Results = append(b.Results[:0], make([]Result, len(b.Calls))...)
+	b.clearResults()
 	start := time.Now()
 	var full bool
 	err := d.call(func() (err error) {
@@ -154,7 +161,12 @@ func (d *driver) launch(fresh bool) error {
 	if err != nil {
 		return err
 	}
-	if err := guard(func() error { return d.verifier.results(b, fresh) }); err != nil {
+	return d.launched(start, fresh, full)
+}
+
+// launched checks the results of the batch in hand.
+func (d *driver) launched(start time.Time, fresh, full bool) error {
+	if err := guard(func() error { return d.verifier.results(d.hand.Batch, fresh) }); err != nil {
 		return err
 	}
 	d.hand.ended = time.Now()

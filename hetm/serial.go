@@ -1,10 +1,6 @@
 package hetm
 
-import (
-	"encoding/binary"
-
-	"github.com/hetmcached/hetmcached/internal/txset"
-)
+import "github.com/hetmcached/hetmcached/internal/txset"
 
 // serial is the fall-back guest. It runs while every other worker is held at
 // the gate, so it needs no locks and cannot conflict: that guarantees progress.
@@ -19,21 +15,22 @@ type serial struct {
 const serialUndoSize = 2<<20 + 256<<10
 
 func (t *serial) init(r *Region, undo []byte) {
-	t.region, t.replica = r, r.replica
+	t.region = r
 	t.undo.Use(undo)
 }
 
-func (t *serial) begin() { t.reads, t.writes = t.reads[:0], t.writes[:0] }
+func (t *serial) begin()  {}
+func (t *serial) forget() {}
 
 func (t *serial) Load(addr int) uint64 {
 	var word [8]byte
 	t.Read(addr, word[:])
-	return binary.LittleEndian.Uint64(word[:])
+	return le.Uint64(word[:])
 }
 
 // Read keeps a read set only if a round might discard the transaction.
 func (t *serial) Read(addr int, dst []byte) {
-	if copy(dst, t.replica[addr:addr+len(dst)]) > 0 && !t.irrevocable && t.region.opts.Policy != FavorCPU {
+	if copy(dst, t.at(addr, len(dst))) > 0 && !t.irrevocable && t.region.opts.Policy != FavorCPU {
 		t.reads.Add(txset.SpanOf(addr, len(dst)))
 	}
 }
@@ -47,7 +44,7 @@ func (t *serial) Write(addr int, src []byte) {
 	if len(src) == 0 {
 		return
 	}
-	dst := t.replica[addr : addr+len(src)]
+	dst := t.at(addr, len(src))
 	if !t.irrevocable {
 		t.undo.Add(addr, dst)
 	}
@@ -62,12 +59,14 @@ func (t *serial) Reduce(addr int, op Reduction, v int64) {
 func (t *serial) commit() {
 	if len(t.writes) > 0 {
 		t.worker.enterCommit()
-		t.worker.leaveCommit(t.region.clock.Add(1), t.writes)
+		t.worker.clock = t.region.tickAlone()
+		t.worker.leaveCommit(t.writes)
 		t.undo.Reset()
 	}
 }
 
 func (t *serial) rollback() {
 	t.undo.Undo(t.replica)
+	t.worker.undone(t.writes)
 	t.undo.Reset()
 }

@@ -2,8 +2,8 @@ package hetm
 
 import "sync/atomic"
 
-// terms are what an open round demands of CPU workers. They take effect at the
-// cut that opens the round. Most rounds under FavorCPU have none.
+// terms are what an open round demands of CPU workers. They take effect in a pause,
+// at the cut that opens the round. Most rounds under FavorCPU have none.
 type terms struct {
 	fenced      bool // updates wait for the round to end, so the device cannot lose
 	speculative bool // results wait for the round to end, since the CPU may lose
@@ -31,7 +31,8 @@ func (s *speculation) reset(t *terms) {
 
 // hold notes that transaction i has just ended speculatively. Reads and user
 // aborts count too, as they may have seen writes that will be discarded.
-func (w *Worker) hold(t *terms, g guest, i int, last bool) {
+func (w *Worker) hold(a *access, i int, last bool) {
+	t := w.terms
 	if w.holding.terms != t {
 		// Any earlier round ended without a pause, so it discarded nothing.
 		w.holding.reset(t)
@@ -39,9 +40,8 @@ func (w *Worker) hold(t *terms, g guest, i int, last bool) {
 	if w.losses >= w.region.opts.Patience {
 		t.cpuWins.Store(true)
 	}
-	reads, writes := g.footprint()
 	lines := w.region.partitionLines
-	touched := Partitions(reads.Partitions(lines) | writes.Partitions(lines))
+	touched := Partitions(a.reads.Partitions(lines) | a.writes.Partitions(lines))
 	w.holding.tally.add(touched)
 	if last {
 		w.holding.held = append(w.holding.held, heldResult{i, touched})

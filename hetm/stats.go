@@ -33,6 +33,14 @@ type Stats struct {
 	BlockedTime  time.Duration // the CPU held still for a round
 	WastedTime   time.Duration // the part of ExecuteTime spent on discarded calls
 
+	// Pauses[i] counts the pauses of the CPU, for a round or for a transaction
+	// that ran alone, of at most 4^i microseconds and more than 4^(i-1); the last
+	// bucket also takes everything longer. PauseTime is their sum.
+	Pauses    [10]uint64
+	PauseTime time.Duration
+
+	CatchUpsFailed uint64 // times the CPU wrote faster than the device could catch up
+
 	BytesToDevice uint64
 	BytesToHost   uint64
 
@@ -50,6 +58,10 @@ func (r *Region) Stats() Stats {
 		t := d.device.Counters()
 		s.BytesToDevice, s.BytesToHost, s.DeviceConflicts = t.BytesToDevice, t.BytesToHost, t.Conflicts
 	}
+	for i := range s.Pauses {
+		s.Pauses[i] = r.gate.pauses[i].Load()
+	}
+	s.PauseTime = time.Duration(r.gate.pauseTime.Load())
 	s.CPUConflicts = r.conflicts.Load()
 	s.CPUCapacity = r.capacity.Load()
 	s.CPUSerial = r.serials.Load()

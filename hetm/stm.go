@@ -1,7 +1,6 @@
 package hetm
 
 import (
-	"encoding/binary"
 	"runtime"
 	"sync/atomic"
 
@@ -10,39 +9,33 @@ import (
 )
 
 const (
-	// orecCount keeps the table close to the core while data streams past it.
-	orecCount = 1 << 12
-	// lockedBit makes a locked orec compare above every timestamp, so that one
-	// comparison checks both "unlocked" and "not newer than my snapshot".
-	lockedBit = 1 << 63
 	// maxOptimisticWrite bounds write buffers and undo logs. A transaction that
 	// passes it would lock much of the table anyway, and runs serially instead.
-	maxOptimisticWrite = 64 << 10
+	maxOptimisticWrite = 256 << 10
 	// lockPolls is how long to wait for a lock before giving up the attempt.
 	lockPolls = 512
 )
 
-// orecTable holds the ownership records: versioned locks, shared by all lines
-// that are equal modulo its size. An orec is the timestamp of the last commit
-// to its lines, or lockedBit and the owner.
-type orecTable [orecCount]atomic.Uint64
-
-func (t *orecTable) of(line uint32) *atomic.Uint64 { return &t[line%orecCount] }
-
-// stm is what TinySTM, TL2 and McRT share: invisible reads checked against a
-// snapshot of the global clock, versioned locks, and the commit protocol.
+// stm is what TinySTM, TL2 and McRT share: invisible reads, versioned locks, and
+// the commit protocol.
 //
-// Every line read had a version no newer than snapshot, and so had every line
-// when it was locked. Validation therefore needs no per-line version.
+// Its snapshot is seen, a version for each writer. A writer holds all the locks
+// of a commit before it shows that commit's version, so whatever has changed
+// since seen last rose has a version above it. Every line read or locked was
+// within the snapshot, which rises only once the reads are known to be still
+// good. Validation therefore needs no version for each line.
+//
+// TL2 never raises its snapshot while it runs, which takes a clock that all
+// share. Its versions all have writer 0.
 type stm struct {
 	access
-	region     *Region
-	orecs      *orecTable
-	me         uint64
-	extends    bool // move the snapshot forward on meeting a newer version
-	snapshot   uint64
-	locks      []heldLock
-	reductions txset.Reductions
+	table orecTable
+	id    uint64
+	me    uint64 // an orec that this worker has locked
+	locks []heldLock
+	// shared is the region's clock under TL2, and otherwise nil.
+	shared *atomic.Uint64
+	seen   [writers]uint64
 }
 
 type heldLock struct {
@@ -50,60 +43,64 @@ type heldLock struct {
 	version uint64
 }
 
-func (s *stm) begin() {
-	s.reads, s.writes, s.reductions = s.reads[:0], s.writes[:0], s.reductions[:0]
-	s.snapshot = s.region.clock.Load()
-}
+func (s *stm) begin()  {}
+func (s *stm) forget() { clear(s.seen[:]) }
 
-// current reports whether the lines are as they were at the snapshot.
-func (s *stm) current(lines txset.Span) bool {
-	for l, last := lines.First, min(lines.Last, lines.First+orecCount); l <= last; l++ {
-		if v := s.orecs.of(l).Load(); v > s.snapshot && v != s.me {
-			return false
+// known reports whether an orec is unlocked and within the snapshot.
+func (s *stm) known(v uint64) bool { return v <= s.seen[v%writers] }
+
+// unknown returns the first orec that has changed since the snapshot, or 0.
+func (s *stm) unknown(lines txset.Span) uint64 {
+	for l := lines.First; l <= lines.Last; l++ {
+		if v := s.table.of(l).Load(); !s.known(v) && v != s.me {
+			return v
 		}
 	}
-	return true
+	return 0
 }
 
+// read is Tx.Read, but for the transaction's own buffered writes.
 func (s *stm) read(addr int, dst []byte) {
-	src := s.replica[addr : addr+len(dst)]
-	lines := txset.SpanOf(addr, len(dst))
+	src, lines := s.at(addr, len(dst)), txset.SpanOf(addr, len(dst))
 	if lines.Last-lines.First <= 1 { // the usual read, without a loop to mispredict
-		first, last := s.orecs.of(lines.First), s.orecs.of(lines.Last)
-		if max(first.Load(), last.Load()) <= s.snapshot {
+		first, last := s.table.of(lines.First), s.table.of(lines.Last)
+		if a, b := first.Load(), last.Load(); s.known(a) && s.known(b) {
 			copy(dst, src)
 			mem.LoadFence()
-			if max(first.Load(), last.Load()) <= s.snapshot {
+			if first.Load() == a && last.Load() == b {
 				s.reads = append(s.reads, lines)
 				return
 			}
 		}
 	}
 	for polls := 0; ; polls++ {
-		if s.current(lines) {
+		v := s.unknown(lines)
+		if v == 0 {
 			copy(dst, src)
 			mem.LoadFence()
-			if s.current(lines) {
+			if v = s.unknown(lines); v == 0 {
 				s.reads = append(s.reads, lines)
 				return
 			}
 		}
-		if !s.extends || polls == lockPolls {
+		if s.shared != nil || polls == lockPolls {
 			panic(conflicted)
 		}
-		s.extend()
+		if v < lockedBit {
+			s.extend(v)
+		}
 	}
 }
 
-// load is read for a word inside one line that is current, which is nearly always.
+// load is read for a word inside one line of the snapshot, which is nearly always.
 func (s *stm) load(addr int) (v uint64, ok bool) {
-	line := uint32(addr >> txset.LineShift)
-	orec := s.orecs.of(line)
+	word, line := s.at(addr, 8), uint32(addr>>txset.LineShift)
+	orec := s.table.of(line)
 	version := orec.Load()
-	if version > s.snapshot || addr%LineSize > LineSize-8 || len(s.reductions) > 0 {
+	if !s.known(version) || uint(addr)%LineSize > LineSize-8 || len(s.reductions) > 0 {
 		return 0, false
 	}
-	v = binary.LittleEndian.Uint64(s.replica[addr:])
+	v = le.Uint64(word)
 	mem.LoadFence()
 	s.reads = append(s.reads, txset.Span{First: line, Last: line})
 	return v, orec.Load() == version
@@ -111,29 +108,25 @@ func (s *stm) load(addr int) (v uint64, ok bool) {
 
 func (s *stm) validate() bool {
 	for _, lines := range s.reads {
-		if !s.current(lines) {
+		if s.unknown(lines) != 0 {
 			return false
 		}
 	}
 	return true
 }
 
-// extend moves the snapshot to the present, if nothing read has changed.
-func (s *stm) extend() {
-	now := s.region.clock.Load()
-	if now == s.snapshot {
-		return
-	}
+// extend takes a version into the snapshot, if nothing read has changed.
+func (s *stm) extend(version uint64) {
 	if !s.validate() {
 		panic(conflicted)
 	}
-	s.snapshot = now
+	s.seen[version%writers] = version
 }
 
 // tryLock locks the lines, or reports that another transaction keeps one.
 func (s *stm) tryLock(lines txset.Span) bool {
 	for l, polls := lines.First, 0; l <= lines.Last; {
-		orec := s.orecs.of(l)
+		orec := s.table.of(l)
 		switch v := orec.Load(); {
 		case v == s.me:
 			l++
@@ -141,8 +134,8 @@ func (s *stm) tryLock(lines txset.Span) bool {
 			if polls++; polls == lockPolls {
 				return false
 			}
-		case v > s.snapshot:
-			s.extend()
+		case !s.known(v):
+			s.extend(v)
 		case orec.CompareAndSwap(v, s.me):
 			s.locks = append(s.locks, heldLock{orec, v})
 			l++
@@ -152,10 +145,9 @@ func (s *stm) tryLock(lines txset.Span) bool {
 	return true
 }
 
-// admit bounds-checks a write and adds it to the write set. pending is the size
-// of the guest's write buffer or undo log.
+// admit adds a write to the write set. pending is the size of the guest's write
+// buffer or undo log.
 func (s *stm) admit(addr, n, pending int) txset.Span {
-	_ = s.replica[addr : addr+n]
 	if pending+n > maxOptimisticWrite {
 		panic(overflowed)
 	}
@@ -171,6 +163,7 @@ func (s *stm) lockOnEncounter(lines txset.Span) {
 }
 
 func (s *stm) Reduce(addr int, op Reduction, v int64) {
+	s.at(addr, 8)
 	s.reductions.Add(txset.Reduction{Addr: addr, Operand: v, Op: txset.Operator(op)}, len(s.replica))
 }
 
@@ -198,10 +191,11 @@ func (s *stm) lockAtCommit(from int) {
 // publish is the commit protocol, for a transaction that holds all its locks.
 // redo is the write buffer, or nil if the writes are already in place.
 func (s *stm) publish(redo *txset.Buffer) {
-	s.worker.enterCommit()
-	stamp := s.region.clock.Add(1)
-	if stamp != s.snapshot+1 && !s.validate() {
-		s.worker.leaveCommit(stamp, nil)
+	w := s.worker
+	w.enterCommit()
+	version := s.tick()
+	if !s.validate() {
+		w.leaveCommit(nil)
 		panic(conflicted)
 	}
 	if redo != nil {
@@ -210,22 +204,36 @@ func (s *stm) publish(redo *txset.Buffer) {
 	for _, r := range s.reductions {
 		r.Fold(s.replica)
 	}
-	s.worker.leaveCommit(stamp, s.writes)
-	s.unlock(stamp)
+	w.leaveCommit(s.writes)
+	s.unlock(version)
 }
 
-func (s *stm) readOnly() bool { return len(s.writes) == 0 && len(s.reductions) == 0 }
-
-func (s *stm) unlock(stamp uint64) {
+// tick moves the worker's clock past all that it has locked, and returns the version.
+func (s *stm) tick() uint64 {
+	w := s.worker
+	if s.shared != nil {
+		w.clock = s.shared.Add(1)
+		return w.region.versionAt(w.clock, 0)
+	}
+	var newest uint64
 	for _, l := range s.locks {
-		l.orec.Store(stamp)
+		newest = max(newest, l.version)
+	}
+	w.clock = max(w.clock, w.region.timeOf(newest)) + 1
+	s.seen[s.id%writers] = w.region.versionAt(w.clock, s.id)
+	return s.seen[s.id%writers]
+}
+
+func (s *stm) unlock(version uint64) {
+	for _, l := range s.locks {
+		mem.Publish(l.orec, version)
 	}
 	s.locks = s.locks[:0]
 }
 
 func (s *stm) unlockUnchanged() {
 	for _, l := range s.locks {
-		l.orec.Store(l.version)
+		mem.Publish(l.orec, l.version)
 	}
 	s.locks = s.locks[:0]
 }

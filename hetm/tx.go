@@ -1,8 +1,8 @@
 package hetm
 
 import (
-	"encoding/binary"
 	"errors"
+	"runtime"
 
 	"github.com/hetmcached/hetmcached/internal/mem"
 	"github.com/hetmcached/hetmcached/internal/txset"
@@ -16,6 +16,8 @@ const LineSize = 1 << txset.LineShift
 // to one state that a serial run could produce. An address out of range panics.
 //
 // A transaction commits by returning nil. Any other error undoes its writes.
+// A Tx is good only inside the function that it was passed to; used when its
+// worker or kernel thread is running none, it panics.
 type Tx interface {
 	Load(addr int) uint64
 	Store(addr int, v uint64)
@@ -51,13 +53,21 @@ var (
 
 // View looks at a replica outside any transaction, to warm the processor's
 // caches. What it sees may be torn or never committed: use it only for hints.
-type View struct{ replica []byte }
+type View struct {
+	replica []byte
+	orecs   *orecTable // of a region, whose addresses stay mapped while this is referred to
+}
 
-// NewView is for devices that keep their replica in Go's address space.
-func NewView(replica []byte) View { return View{replica} }
+// NewView is for devices that keep their replica in Go's address space. A kernel
+// must not keep the view that it is given.
+func NewView(replica []byte) View { return View{replica: replica} }
 
-// Peek returns the word at addr.
-func (v View) Peek(addr int) uint64 { return binary.LittleEndian.Uint64(v.replica[addr:]) }
+// Peek returns the word at addr, which is 0 once the region is closed.
+func (v View) Peek(addr int) uint64 {
+	word := le.Uint64(v.replica[addr:])
+	runtime.KeepAlive(v.orecs)
+	return word
+}
 
 // Prefetch starts loading the line at addr. An address out of range is ignored.
 func (v View) Prefetch(addr int) { mem.Prefetch(v.replica, addr) }

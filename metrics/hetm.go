@@ -55,6 +55,9 @@ func (out sink) region(s *hetm.Stats) {
 	out.counter("hetm_phase_seconds_total", "Time spent in each phase of rounds.", "phase").
 		add(s.ExecuteTime.Seconds(), "execute").add(s.ValidateTime.Seconds(), "validate").add(s.MergeTime.Seconds(), "merge")
 	out.counter("hetm_cpu_blocked_seconds_total", "Time that the CPU side was held still for rounds.").add(s.BlockedTime.Seconds())
+	pauses := prometheus.NewDesc("hetm_cpu_pause_seconds", "Each time that all CPU workers were held, for a round or a serial transaction.", nil, nil)
+	out.histogram(pauses, s.Pauses[:], func(bucket int) float64 { return math.Ldexp(1, 2*bucket) / 1e6 }, s.PauseTime.Seconds())
+	out.counter("hetm_catch_ups_failed_total", "Times the CPU wrote faster than the device could catch up.").count(s.CatchUpsFailed)
 	out.counter("hetm_device_wasted_seconds_total", "Kernel time spent on work that was discarded.").add(s.WastedTime.Seconds())
 	out.counter("hetm_bus_bytes_total", "Bytes that crossed the bus.", "to").
 		count(s.BytesToDevice, "device").count(s.BytesToHost, "host")

@@ -42,6 +42,8 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"validate_us", uint64(r.ValidateTime.Microseconds())},
 		{"merge_us", uint64(r.MergeTime.Microseconds())},
 		{"blocked_us", uint64(r.BlockedTime.Microseconds())},
+		{"pause_us", uint64(r.PauseTime.Microseconds())},
+		{"catch_ups_failed", r.CatchUpsFailed},
 		{"wasted_us", uint64(r.WastedTime.Microseconds())},
 		{"bytes_to_device", r.BytesToDevice},
 		{"bytes_to_host", r.BytesToHost},
@@ -54,6 +56,13 @@ func hetmStatistics(s cache.Stats) []statistic {
 			bound = "max"
 		}
 		list = append(list, statistic{"batches_up_to_" + bound, n})
+	}
+	for i, n := range r.Pauses {
+		bound := strconv.Itoa(1<<(2*i)) + "us"
+		if i == len(r.Pauses)-1 {
+			bound = "max"
+		}
+		list = append(list, statistic{"pauses_up_to_" + bound, n})
 	}
 	return list
 }

@@ -140,3 +140,11 @@ func (d *Device) Fetch(dst *hetm.Chunk) error {
 	}
 	return err
 }
+
+// Release does nothing unless the wrapped device is a hetm.Releaser.
+func (d *Device) Release(addr, n int) error {
+	if releaser, ok := d.Device.(hetm.Releaser); ok {
+		return releaser.Release(addr, n)
+	}
+	return nil
+}

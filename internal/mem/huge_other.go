@@ -3,3 +3,6 @@
 package mem
 
 func preferHugePages([]byte) {}
+
+// dropPages maps anew, since only on Linux does advice both free and zero.
+func dropPages(mapping []byte, from, to int) error { return remap(mapping[from:to]) }
