@@ -3,14 +3,17 @@ package main
 import (
 	"bufio"
 	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 
 	"github.com/hetmcached/hetmcached/internal/testenv"
 	"github.com/hetmcached/hetmcached/loadgen/internal/compare"
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/replay"
 	"github.com/hetmcached/hetmcached/loadgen/internal/testserver"
 )
@@ -156,5 +159,39 @@ func TestCompareBuildsHetmcachedFromTheCheckout(t *testing.T) {
 	withDevice, without := r.Speed[0].Servers[0], r.Speed[0].Servers[1]
 	if withDevice.HitRatio.Min != 1 || without.HitRatio.Min != 1 || without.DeviceShare.Max != 0 || len(r.Targets) != 2 {
 		t.Error(stdout)
+	}
+}
+
+func TestCompareWithABaselineATraceAndAStall(t *testing.T) {
+	dir := t.TempDir()
+	program, err := launch.FindHetmcached(t.Context(), dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	trace := filepath.Join(dir, "trace")
+	if err := os.WriteFile(trace, []byte("a\nb\na\na\n"), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	args := fmt.Sprintf("compare --servers hetmcached --hetmcached %s --baseline %[1]s --trace %s,8,100 --html=", program, trace)
+	stdout, _ := runLoadgen(t, 0, "", args+" --workloads conn32,resize,stall-flush --scale 0.001 --reps 1 -d 100ms --json")
+	r := decodeJSON[compare.Results](t, stdout)
+	if len(r.Speed) != 2 || r.Speed[0].Name != "plain" || len(r.Memory) != 1 || len(r.Stalls) != 1 {
+		t.Fatal(stdout)
+	}
+	if r.Speed[1].Servers[0].PerCPURatio[compare.Baseline].Median <= 0 || r.Memory[0].Values[compare.Baseline] != 0.5 || r.Stalls[0].Values[compare.Baseline] <= 0 {
+		t.Error(stdout)
+	}
+	if stdout, _ = runLoadgen(t, 0, "", args+" --markdown"); !strings.Contains(stdout, "|---|---|---|---|\n| trace | miss ratio | 0.5000 | 0.5000 |\n") {
+		t.Error(stdout)
+	}
+}
+
+func TestRSSWithoutTheDeviceAtWorkIsRefused(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("RSS is read from Linux's /proc")
+	}
+	_, stderr := runLoadgen(t, 1, "", "compare --servers hetmcached --workloads rss64 --html= --hetmcached-args=--device=none")
+	if !strings.Contains(stderr, "the device committed nothing") {
+		t.Error(stderr)
 	}
 }

@@ -143,7 +143,7 @@ func peakRSS(memory int) measurement {
 func (in *instance) checkDeviceWorked(ctx context.Context) error {
 	_, commits, err := in.commits(ctx)
 	if err == nil && commits == 0 && in.hasDevice {
-		return errors.New("the device committed nothing, so the figure would lack its replica: leave --dispatch at affinity")
+		return errors.New("the device committed nothing, so the figure would lack its replica: set no --dispatch or --device in --hetmcached-args")
 	}
 	return err
 }

@@ -167,7 +167,7 @@ func expiredStall(ctx context.Context, in *instance, memory int) (float64, error
 	if _, err := in.fillAndRead(ctx, dataset(spec.Keys/parts, 16, 32), 0); err != nil {
 		return 0, err
 	}
-	expiry := time.Now().Add(time.Since(began)*parts*3/2 + 3*time.Second)
+	expiry := time.Now().Add(time.Since(began)*parts*2 + 3*time.Second)
 	if _, err := driver.FillUntil(ctx, in.config(spec), expiry); err != nil {
 		return 0, err
 	}
@@ -179,9 +179,18 @@ func expiredStall(ctx context.Context, in *instance, memory int) (float64, error
 		return 0, err
 	}
 	defer conn.Close()
-	// A server's clock may count whole seconds, from any moment in a second.
-	if err := sleep(ctx, time.Until(time.Unix(expiry.Unix()+1, 1e8))); err != nil {
-		return 0, err
+	// The sets begin as soon as the server's own clock says so, before a sweeper
+	// has had time to help.
+	for held := 1.0; held > 0; {
+		if err := sleep(ctx, max(5*time.Millisecond, time.Until(expiry)-3*time.Second)); err != nil {
+			return 0, err
+		}
+		if held, err = in.count(ctx, dataset(100, 16, 32)); err != nil {
+			return 0, err
+		}
+		if time.Since(expiry) > time.Minute {
+			return 0, errors.New("items are still served a minute after they expired")
+		}
 	}
 	var longest time.Duration
 	for i := range sets {
