@@ -161,17 +161,22 @@ func largeStall(ctx context.Context, in *instance, memory int) (float64, error) 
 // expiredStall gives every item one expiry date, which must fall after the fill
 // ends. It is set from how long the first part takes.
 func expiredStall(ctx context.Context, in *instance, memory int) (float64, error) {
-	const parts, sets = 32, 1000
+	const parts, sets = 32, 20_000
 	spec := dataset(memory<<20/64, 16, 32)
 	began := time.Now()
 	if _, err := in.fillAndRead(ctx, dataset(spec.Keys/parts, 16, 32), 0); err != nil {
 		return 0, err
 	}
-	expiry := time.Now().Add(time.Since(began)*parts*2 + 3*time.Second)
+	expiry := time.Now().Add(time.Since(began)*parts*3/2 + 5*time.Second)
+	// A few are first given an earlier date, so that a sweeper which paces itself
+	// has just had its turn, and found nothing.
+	if _, err := driver.FillUntil(ctx, in.config(dataset(1000, 16, 32)), expiry.Add(-2*time.Second)); err != nil {
+		return 0, err
+	}
 	if _, err := driver.FillUntil(ctx, in.config(spec), expiry); err != nil {
 		return 0, err
 	}
-	if time.Until(expiry) < time.Second {
+	if time.Until(expiry) < 2*time.Second {
 		return 0, errors.New("the fill slowed down and outlasted its items: run again on a quieter machine")
 	}
 	conn, err := wire.DialRaw(ctx, in.Addr)
