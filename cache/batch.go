@@ -158,6 +158,7 @@ func (b *Batch) start(c *Cache) {
 		r := &b.job.Requests[i]
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)
+		r.Strand = uint32(hash)
 		if !op.plainGet() {
 			r.Kind = kindWrite
 			absolute = absolute || max(op.TTL, op.VivifyTTL, op.RecacheTTL) > maxRelative

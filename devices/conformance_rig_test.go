@@ -87,7 +87,7 @@ type ran struct {
 	full bool
 }
 
-func (r *rig) launchWith(quotas []uint32, fresh bool, calls ...call) *ran {
+func newBatch(quotas []uint32, calls []call) *ran {
 	b := &ran{Batch: hetm.Batch{Quotas: quotas, Results: make([]hetm.Result, len(calls))}}
 	for _, c := range calls {
 		start := len(b.Input)
@@ -97,6 +97,11 @@ func (r *rig) launchWith(quotas []uint32, fresh bool, calls ...call) *ran {
 			Lane: uint16(c.lane), Quota: uint16(c.quota), Kernel: uint16(c.kernel),
 		})
 	}
+	return b
+}
+
+func (r *rig) launchWith(quotas []uint32, fresh bool, calls ...call) *ran {
+	b := newBatch(quotas, calls)
 	var err error
 	b.full, err = r.Launch(&b.Batch, fresh)
 	must(err)

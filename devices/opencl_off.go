@@ -13,3 +13,5 @@ var errNoOpenCL = errors.New("this build has no OpenCL: install the OpenCL heade
 func newOpenCL(OpenCLOptions) (hetm.Device, error) { return nil, errNoOpenCL }
 
 func listOpenCL() ([]string, error) { return nil, errNoOpenCL }
+
+func describeOpenCL(hetm.Device) Description { return Description{} }

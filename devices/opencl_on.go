@@ -3,6 +3,8 @@
 package devices
 
 import (
+	"strings"
+
 	"github.com/hetmcached/hetmcached/devices/internal/cl"
 	"github.com/hetmcached/hetmcached/devices/internal/opencl"
 	"github.com/hetmcached/hetmcached/hetm"
@@ -23,4 +25,15 @@ func listOpenCL() ([]string, error) {
 		names = append(names, d.String())
 	}
 	return names, err
+}
+
+func describeOpenCL(d hetm.Device) Description {
+	h, ok := opencl.Hardware(d)
+	if !ok {
+		return Description{}
+	}
+	return Description{
+		Name: h.Name, Kind: strings.ToLower(string(h.Kind)), Runtime: h.Platform + ", " + h.Version + ", driver " + h.Driver,
+		Memory: int64(h.Memory), HostMemory: h.HostMemory || h.Kind == cl.CPU,
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/bits"
 	"slices"
+	"time"
 
 	"github.com/hetmcached/hetmcached/hetm"
 )
@@ -15,10 +16,12 @@ const deviceTries = 3
 // region's hetm.Feeder, so one goroutine at a time runs it.
 type controller[J any] struct {
 	*Dispatcher[J]
-	parts       [][]part[J] // by batch ID
-	taken       []part[J]
-	outputGuess int // bytes per call, smoothed
-	lost        bool
+	parts   [][]part[J] // by batch ID
+	taken   []part[J]
+	formed  []time.Time // by batch ID
+	size    sizer
+	strands strands
+	lost    bool
 }
 
 // part is one job's calls in a batch: the first n of its offer.
@@ -30,9 +33,10 @@ type part[J any] struct {
 
 func (c *controller[J]) Fill(b *hetm.Batch) {
 	for len(c.parts) <= b.ID {
-		c.parts = append(c.parts, nil)
+		c.parts, c.formed = append(c.parts, nil), append(c.formed, time.Time{})
 	}
 	parts := c.parts[b.ID][:0]
+	b.Wide, c.formed[b.ID] = c.size.wide, time.Now()
 	for len(b.Calls) == 0 && c.take() {
 		for _, p := range c.taken {
 			p.first = len(b.Calls)
@@ -49,6 +53,7 @@ func (c *controller[J]) Fill(b *hetm.Batch) {
 	if n := len(b.Calls); n > 0 {
 		c.mu.Lock()
 		c.stats.BatchSizes[min((bits.Len(uint(n-1))+1)/2, len(c.stats.BatchSizes)-1)]++
+		b.More = c.gpuQ.offered+c.sharedQ.offered > 0
 		c.mu.Unlock()
 	}
 }
@@ -56,7 +61,7 @@ func (c *controller[J]) Fill(b *hetm.Batch) {
 // take dequeues a batch's worth of jobs. It steals only with nothing of its own.
 func (c *controller[J]) take() bool {
 	c.taken = c.taken[:0]
-	room := min(c.opts.MaxBatch, hetm.MaxOutput/2/max(1, c.outputGuess))
+	var room int
 	fits := func(j *Job[J]) bool { return len(j.offer) > 0 }
 	drain := func(q *queue[J], stolen bool) {
 		for q.offered > 0 && (len(c.taken) == 0 || len(q.head.offer) <= room && room > 0) {
@@ -68,6 +73,7 @@ func (c *controller[J]) take() bool {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	room = c.size.share(c.gpuQ.offered + c.sharedQ.offered)
 	drain(&c.gpuQ, false)
 	drain(&c.sharedQ, false)
 	if len(c.taken) == 0 && c.worthStealing() {
@@ -80,11 +86,15 @@ func (c *controller[J]) take() bool {
 // encode adds as much of the job's offer as the batch can hold.
 func (c *controller[J]) encode(b *hetm.Batch, j *Job[J]) {
 	quota := uint16(len(b.Quotas))
-	for _, i := range j.offer[:min(len(j.offer), c.opts.MaxBatch-len(b.Calls))] {
+	offer := j.offer[:min(len(j.offer), c.size.calls-len(b.Calls))]
+	if b.Wide {
+		c.strands.reset(len(offer))
+	}
+	for _, i := range offer {
 		r := &j.Requests[i]
 		k := &c.kinds[r.Kind]
 		start := len(b.Input)
-		if b.Input = k.Encode(b.Input, j.Data, int(i)); len(b.Input) > hetm.MaxInput {
+		if b.Input = k.Encode(b.Input, j.Data, int(i)); len(b.Input) > c.size.limits.Input {
 			if b.Input = b.Input[:start]; start == 0 {
 				c.refuse(j, int(i))
 			}
@@ -95,13 +105,16 @@ func (c *controller[J]) encode(b *hetm.Batch, j *Job[J]) {
 		call := &b.Calls[len(b.Calls)-1]
 		call.Offset, call.Len = uint32(start), uint32(len(b.Input)-start)
 		call.Kernel, call.Lane, call.Quota = k.kernel, r.Lane%hetm.Lanes, quota
+		if b.Wide {
+			call.Lane = c.strands.lane(r, uint16(len(b.Calls)-1))
+		}
 	}
 	if n := len(b.Calls); n == 0 || b.Calls[n-1].Quota != quota {
 		return
 	}
 	limit := hetm.MaxOutput
 	if j.OutputLimit > 0 {
-		limit = min(limit, j.OutputLimit-j.output)
+		limit = min(c.size.limits.Output, j.OutputLimit-j.output)
 	}
 	b.Quotas = append(b.Quotas, uint32(limit))
 }
@@ -129,10 +142,13 @@ func (c *controller[J]) Settle(b *hetm.Batch) {
 	if len(settled) == 0 {
 		return
 	}
-	c.outputGuess = (3*c.outputGuess + len(b.Output)/len(b.Calls)) / 4
+	if !slices.ContainsFunc(c.parts[b.ID], func(p part[J]) bool { return p.job != nil }) {
+		c.size.learn(b, time.Since(c.formed[b.ID]))
+	}
 	out, back := c.history.learn()
 
 	c.mu.Lock()
+	c.stats.BatchLimit = c.size.room()
 	c.stats.DeviceCommits += s.DeviceCommits
 	c.stats.DeviceSteals += s.DeviceSteals
 	c.stats.DeviceRetries += s.DeviceRetries

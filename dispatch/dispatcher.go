@@ -43,6 +43,7 @@ type kind[J any] struct {
 // to the region. The dispatcher ends when the region is closed: a request that
 // has not run by then ends with hetm.ErrClosed.
 func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) (*Dispatcher[J], error) {
+	freeSize := o.MaxBatch == 0
 	o, err := o.resolve()
 	if err != nil {
 		return nil, err
@@ -71,7 +72,7 @@ func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) 
 	}
 	if o.Device != nil {
 		d.up.Store(true)
-		if err := region.Attach(o.Device, kernels, &controller[J]{Dispatcher: d}); err != nil {
+		if err := region.Attach(o.Device, kernels, &controller[J]{Dispatcher: d, size: newSizer(o, freeSize)}); err != nil {
 			return nil, err
 		}
 	}

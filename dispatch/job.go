@@ -39,6 +39,9 @@ type Request struct {
 	Partition uint8
 	// Lane orders requests, and counts modulo hetm.Lanes.
 	Lane uint16
+	// Strand splits a lane: requests on different strands of one need no order,
+	// so a device with work-items to spare may run them side by side.
+	Strand uint32
 
 	onlyCPU  bool  // the device has given up on it
 	counted  bool  // it is in the statistics

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"runtime"
+	"time"
 
 	"github.com/hetmcached/hetmcached/hetm"
 )
@@ -34,19 +35,30 @@ type Options struct {
 	// MinBatch is the fewest requests that Adaptive hands to the device; the
 	// CPU steals anything smaller. The default is 32.
 	MinBatch int
-	// MaxBatch is the most requests in one launch. The default is 1024.
+	// MaxBatch is the most requests in one launch. The default is 1024, except
+	// that a hetm.Pipeline gets as many as it finishes within BatchLatency.
 	MaxBatch int
+	// BatchLatency is the ceiling on the time from forming a batch to its final
+	// results, where MaxBatch is left to it. The default is 5 ms.
+	BatchLatency time.Duration
 	// OnHealth is called with the cause when the device is lost, and with nil
 	// when it is back. It must not block.
 	OnHealth func(cause error)
 }
 
-const maxWorkers = 1024
+const (
+	maxWorkers   = 1024
+	defaultBatch = 1024
+)
 
 func (o Options) resolve() (Options, error) {
 	o.Mode = cmp.Or(o.Mode, Adaptive)
 	o.Workers = cmp.Or(o.Workers, runtime.GOMAXPROCS(0))
-	o.MaxBatch = cmp.Or(o.MaxBatch, 1024)
+	if _, ok := o.Device.(hetm.Pipeline); ok && o.MaxBatch == 0 {
+		o.MaxBatch = hetm.MaxCalls
+	}
+	o.MaxBatch = cmp.Or(o.MaxBatch, defaultBatch)
+	o.BatchLatency = cmp.Or(o.BatchLatency, 5*time.Millisecond)
 	o.MinBatch = cmp.Or(o.MinBatch, min(32, o.MaxBatch))
 	switch {
 	case o.Mode != Adaptive && o.Mode != Affinity && o.Mode != Shared:
@@ -57,6 +69,8 @@ func (o Options) resolve() (Options, error) {
 		return o, fmt.Errorf("largest batch of %d: use 1 to %d", o.MaxBatch, hetm.MaxCalls)
 	case o.MinBatch < 1 || o.MinBatch > o.MaxBatch:
 		return o, fmt.Errorf("smallest batch of %d: use 1 to the largest, %d", o.MinBatch, o.MaxBatch)
+	case o.BatchLatency < 0:
+		return o, fmt.Errorf("batch latency of %v: use a positive time", o.BatchLatency)
 	}
 	return o, nil
 }

@@ -2,7 +2,7 @@ package dispatch
 
 // queueJobs is how many jobs a queue holds. Further callers block, in order,
 // before they reach it.
-const queueJobs = 256
+const queueJobs = 1024
 
 // queue is a FIFO of jobs, guarded by Dispatcher.mu.
 type queue[J any] struct {

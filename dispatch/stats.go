@@ -15,6 +15,8 @@ type Stats struct {
 
 	CPUQ, GPUQ, SharedQ int // requests waiting now
 
+	BatchLimit int // the most requests that the next launch may have; 0 before the first
+
 	// BatchSizes[i] counts launches of at most 4^i requests and more than
 	// 4^(i-1); the last bucket also takes everything larger.
 	BatchSizes [8]uint64

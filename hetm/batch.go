@@ -30,6 +30,8 @@ type Batch struct {
 	// Wide says that the batch keeps to the Limits of a Pipeline, in place of
 	// MaxInput, MaxOutput and Lanes. One call still outputs at most MaxOutput.
 	Wide bool
+	// More is how Fill says that it left work waiting, for a second batch.
+	More bool
 
 	Calls  []Call
 	Input  []byte
@@ -37,6 +39,7 @@ type Batch struct {
 
 	Results []Result // one for each call
 	Output  []byte
+	Full    bool // its launch left the shadow at least half used
 }
 
 // Call is one transaction in a batch.
@@ -74,7 +77,7 @@ const (
 
 func (b *Batch) reset() {
 	b.Calls, b.Input, b.Quotas, b.Output = b.Calls[:0], b.Input[:0], b.Quotas[:0], b.Output[:0]
-	b.Wide = false
+	b.Wide, b.More, b.Full = false, false, false
 }
 
 func (b *Batch) clearResults() { b.Results = append(b.Results[:0], make([]Result, len(b.Calls))...) }

@@ -22,10 +22,11 @@ const restWhenOutrun = 100 * time.Millisecond
 // The fields below watchdog belong to that goroutine, and to the watchdog while
 // it deals with a call that hangs.
 type driver struct {
-	region *Region
-	device Device
-	feeder Feeder
-	config Config
+	region   *Region
+	device   Device
+	pipeline Pipeline // the device, if it is one
+	feeder   Feeder
+	config   Config
 
 	wake      chan struct{}
 	checks    chan chan error
@@ -41,6 +42,7 @@ type driver struct {
 
 	round      round
 	hand       hand
+	second     *Batch // formed with the one in hand, to fly behind it
 	referee    referee
 	verifier   verifier
 	maxBatches int // in one round
@@ -80,6 +82,7 @@ func newDriver(r *Region, device Device, feeder Feeder, config Config) *driver {
 		verifier:   verifier{config: config},
 		maxBatches: max(4, r.opts.ShadowSize>>17),
 	}
+	d.pipeline, _ = device.(Pipeline)
 	d.watchdog.init(r.opts.DeviceTimeout, d.abandon)
 	return d
 }
@@ -149,9 +152,16 @@ func (d *driver) betweenRounds() error {
 
 // fill reports whether there is a batch in hand, asking the feeder if need be.
 func (d *driver) fill() bool {
-	if d.hand.Batch != nil {
-		return true
+	if d.hand.Batch == nil {
+		if d.hand.Batch = d.form(); d.hand.Batch != nil && d.wantsPair() {
+			d.second = d.form()
+		}
 	}
+	return d.hand.Batch != nil
+}
+
+// form returns nil if the feeder has no work.
+func (d *driver) form() *Batch {
 	if len(d.spare) == 0 {
 		d.spare = append(d.spare, &Batch{ID: d.batches})
 		d.batches++
@@ -159,19 +169,23 @@ func (d *driver) fill() bool {
 	b := d.spare[len(d.spare)-1]
 	b.reset()
 	if d.feeder.Fill(b); len(b.Calls) == 0 {
-		return false
+		return nil
 	}
-	d.spare, d.hand.Batch = d.spare[:len(d.spare)-1], b
-	return true
+	d.spare = d.spare[:len(d.spare)-1]
+	return b
 }
 
-// handBack returns the batch in hand to the feeder, unrun. A hung call may still
+// handBack returns the batches in hand to the feeder, unrun. A hung call may still
 // be using it, so it is left untouched.
 func (d *driver) handBack() {
-	if b := d.hand.Batch; b != nil {
+	for _, b := range [...]*Batch{d.hand.Batch, d.second} {
+		if b == nil {
+			continue
+		}
 		d.feeder.Settle(&Batch{ID: b.ID, Calls: slices.Clone(b.Calls), Input: slices.Clone(b.Input), Results: make([]Result, len(b.Calls))})
-		d.spare, d.hand = append(d.spare, b), hand{}
+		d.spare = append(d.spare, b)
 	}
+	d.hand, d.second = hand{}, nil
 }
 
 func (d *driver) noteLaunch(h hand) {

@@ -24,3 +24,35 @@ type Limits struct {
 	// Width is about how many calls keep the whole device busy.
 	Width int
 }
+
+// Two batches fly as a pair. Both are formed before one cut, so both are fresh,
+// and no log ships between them, so neither can run on work that a conflict has
+// doomed. The first is settled while the second runs.
+
+// wantsPair reports whether a second batch should follow the one just formed. CPU
+// workers wait for a round with terms, so that stays one batch long.
+func (d *driver) wantsPair() bool {
+	return d.pipeline != nil && d.hand.More && !d.region.opts.Basic && !d.referee.wantsTerms(d.round.lost)
+}
+
+// launchPair admits the batch in hand, and leaves the second there, launched.
+func (d *driver) launchPair(fresh bool) error {
+	second := d.second
+	second.clearResults()
+	err := d.launchBy(fresh, func(first *Batch, fresh bool) (bool, error) {
+		if err := d.pipeline.Start(first, fresh); err != nil {
+			return false, err
+		}
+		if err := d.pipeline.Start(second, fresh); err != nil {
+			return false, err
+		}
+		return d.pipeline.Finish(first)
+	})
+	if err != nil {
+		return err
+	}
+	d.admit()
+	d.hand.Batch, d.second = second, nil
+	d.stats.Pipelined++
+	return d.launchBy(fresh, func(b *Batch, _ bool) (bool, error) { return d.pipeline.Finish(b) })
+}

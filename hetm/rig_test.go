@@ -91,7 +91,7 @@ const (
 	deviceOnly
 )
 
-func newRig(t *testing.T, o hetm.Options, do dispatch.Options, eo devices.EmulatorOptions) *rig {
+func newRig(t *testing.T, o hetm.Options, do dispatch.Options, eo devices.EmulatorOptions, wrappers ...func(hetm.Device) hetm.Device) *rig {
 	t.Helper()
 	o.Partitions = rigPartitions
 	if o.DeviceTimeout == 0 {
@@ -135,6 +135,9 @@ func newRig(t *testing.T, o hetm.Options, do dispatch.Options, eo devices.Emulat
 		return err
 	}
 	do.Device = r.device
+	for _, wrap := range wrappers {
+		do.Device = wrap(do.Device)
+	}
 	if r.dispatcher, err = dispatch.New(region, do, both, kernelOnly); err != nil {
 		t.Fatal(err)
 	}

@@ -141,7 +141,7 @@ func (d *driver) merge() error {
 	// A batch formed during the pause needs no new cut, and the sealed outbox is
 	// out of its way: it can run while the outbox crosses the bus.
 	opts := &d.region.opts
-	if !opts.Basic && size >= opts.ChunkSize && d.round.terms == nil && !d.referee.wantsTerms(d.round.lost) &&
+	if !opts.Basic && d.pipeline == nil && size >= opts.ChunkSize && d.round.terms == nil && !d.referee.wantsTerms(d.round.lost) &&
 		!d.interrupted() && d.fill() {
 		return d.copyBackBesideLaunch(start)
 	}
@@ -150,12 +150,18 @@ func (d *driver) merge() error {
 
 // launch runs the batch in hand.
 func (d *driver) launch(fresh bool) error {
+	if d.hand.clearResults(); d.second != nil {
+		return d.launchPair(fresh)
+	}
+	return d.launchBy(fresh, d.device.Launch)
+}
+
+func (d *driver) launchBy(fresh bool, launch func(*Batch, bool) (bool, error)) error {
 	b := d.hand.Batch
-	b.clearResults()
 	start := time.Now()
 	var full bool
 	err := d.call(func() (err error) {
-		full, err = d.device.Launch(b, fresh)
+		full, err = launch(b, fresh)
 		return err
 	})
 	if err != nil {
@@ -180,7 +186,7 @@ func (d *driver) admit() {
 	r, h := &d.round, d.hand
 	d.hand = hand{}
 	d.noteLaunch(h)
-	r.full, r.lastBatch = h.full, h.ended
+	r.full, r.lastBatch, h.Full = h.full, h.ended, h.full
 	speculative := false
 	for i := range h.Results {
 		switch res := &h.Results[i]; {

@@ -10,6 +10,7 @@ type Stats struct {
 	RoundsFenced  uint64 // rounds that held CPU writes back so the device could commit
 	Overlaps      uint64 // copies back that ran beside the next round's first batch
 	Batches       uint64 // batches launched
+	Pipelined     uint64 // those started while another was in flight
 	Calls         uint64 // calls in those batches
 	SnapshotReads uint64 // calls that committed at once, needing no validation
 
@@ -44,6 +45,9 @@ type Stats struct {
 	BytesToDevice uint64
 	BytesToHost   uint64
 
+	// As in Counters.
+	DeviceLaunches, DeviceWaits, DeviceWorkItems, DeviceWidest uint64
+
 	DeviceUp     bool   // a device is attached and answering
 	DeviceFaults uint64 // times it failed or hung
 }
@@ -57,6 +61,7 @@ func (r *Region) Stats() Stats {
 		d.statsMu.Unlock()
 		t := d.device.Counters()
 		s.BytesToDevice, s.BytesToHost, s.DeviceConflicts = t.BytesToDevice, t.BytesToHost, t.Conflicts
+		s.DeviceLaunches, s.DeviceWaits, s.DeviceWorkItems, s.DeviceWidest = t.Launches, t.Waits, t.WorkItems, t.Widest
 	}
 	for i := range s.Pauses {
 		s.Pauses[i] = r.gate.pauses[i].Load()

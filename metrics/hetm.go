@@ -30,6 +30,7 @@ func (out sink) dispatch(s *dispatch.Stats) {
 	out.counter("hetm_migrations_total", "Times a partition's kind of work moved to a side.", "to").
 		count(s.Migrations, "cpu").count(s.MigrationReturns, "device")
 	out.counter("hetm_migrated_requests_total", "Operations that migration sent to the CPU.").count(s.MigratedRequests)
+	out.gauge("hetm_batch_limit", "The most operations that the next launch may have.").add(float64(s.BatchLimit))
 	out.gauge("hetm_queue_depth", "Operations waiting.", "queue").
 		add(float64(s.CPUQ), "cpu").add(float64(s.GPUQ), "gpu").add(float64(s.SharedQ), "shared")
 }
@@ -59,6 +60,11 @@ func (out sink) region(s *hetm.Stats) {
 	out.histogram(pauses, s.Pauses[:], func(bucket int) float64 { return math.Ldexp(1, 2*bucket) / 1e6 }, s.PauseTime.Seconds())
 	out.counter("hetm_catch_ups_failed_total", "Times the CPU wrote faster than the device could catch up.").count(s.CatchUpsFailed)
 	out.counter("hetm_device_wasted_seconds_total", "Kernel time spent on work that was discarded.").add(s.WastedTime.Seconds())
+	out.counter("hetm_batches_pipelined_total", "Batches started while another was in flight.").count(s.Pipelined)
+	out.counter("hetm_device_launches_total", "OpenCL kernels launched.").count(s.DeviceLaunches)
+	out.counter("hetm_device_waits_total", "Times the host waited to read from an OpenCL device.").count(s.DeviceWaits)
+	out.counter("hetm_device_work_items_total", "OpenCL work-items that batches ended on.").count(s.DeviceWorkItems)
+	out.gauge("hetm_device_widest_launch", "The most OpenCL work-items in one launch of operations.").add(float64(s.DeviceWidest))
 	out.counter("hetm_bus_bytes_total", "Bytes that crossed the bus.", "to").
 		count(s.BytesToDevice, "device").count(s.BytesToHost, "host")
 }

@@ -24,10 +24,11 @@ type Device struct {
 	Version        string // as "OpenCL 1.2 …"
 	Driver         string // its version
 	Kind           Kind
-	Units          int // compute units
-	GroupSize      int // the most work-items in a work-group
-	Memory         int // bytes
-	MaxBuffer      int // bytes
+	Units          int  // compute units
+	GroupSize      int  // the most work-items in a work-group
+	Memory         int  // bytes
+	MaxBuffer      int  // bytes
+	HostMemory     bool // its memory is the host's
 	LittleEndian   bool
 	Compiler       bool
 
@@ -94,6 +95,7 @@ func describe(platform C.cl_platform_id, id C.cl_device_id) Device {
 		GroupSize:    int(info[uintptr](id, C.CL_DEVICE_MAX_WORK_GROUP_SIZE)),
 		Memory:       int(info[uint64](id, C.CL_DEVICE_GLOBAL_MEM_SIZE)),
 		MaxBuffer:    int(info[uint64](id, C.CL_DEVICE_MAX_MEM_ALLOC_SIZE)),
+		HostMemory:   info[uint32](id, C.CL_DEVICE_HOST_UNIFIED_MEMORY) != 0,
 		LittleEndian: info[uint32](id, C.CL_DEVICE_ENDIAN_LITTLE) != 0,
 		Compiler:     info[uint32](id, C.CL_DEVICE_COMPILER_AVAILABLE) != 0,
 	}
