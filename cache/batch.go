@@ -1,11 +1,11 @@
 package cache
 
 import (
-	"bytes"
+	"sync/atomic"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // Batch is operations that go through the cache together, which overlaps their
@@ -15,53 +15,60 @@ import (
 // The zero value is ready. A batch serves one goroutine at a time; reused, it
 // allocates nothing.
 type Batch struct {
+	// Ops is the operations, in order. Add appends one.
 	Ops []Op
-	// Grow, if set, supplies at least n bytes for a value too large for the
-	// batch's own 32 KiB. It is called outside any transaction and may block.
+	// Buffer is how many bytes of values one Do returns at most, from each side,
+	// unless a single value is larger. The default is 32 KiB.
+	Buffer int
+	// Grow, if set, supplies at least n bytes for a value too large for that.
+	// It is called outside any transaction and may block.
 	// The memory is in use until the next Do or Reset, or the next call to Grow.
 	Grow func(n int) []byte
+	// InPlace makes a Get return a value longer than MaxInline as Result.Pages,
+	// with no copy. One Do then returns about 1 MiB of those at most, and one more.
+	InPlace bool
 
-	cache    *Cache
-	job      dispatch.Job[*Batch]
-	states   []opState
-	started  bool
-	returned int // ops that Do has handed back
+	cache *Cache
+	lane  int
+	job   dispatch.Job[*Batch]
+	phase phase
+	host  host
+	txn   txn
 
-	own        []byte // values read on the CPU since the last Do
-	fromDevice []byte // values read on the device
+	states   []opState // one for each of Ops
+	settled  []bool
+	returned int // the operations before this one have been handed back
+	stopped  int // the operation that lacks txn.lack
+	denied   int // the operation that memory was denied to, plus one
 
-	// Of the CPU's run.
-	txn      txn
-	cleaner  cleaner
-	current  int    // the op that last ran
-	mark     []byte // the buffer before it did
-	furthest int
-	upcoming []uint64 // the hashes of the ops left to the CPU
-	ran      int      // of those
-	ahead    mem.Pipeline
-	stop     error
+	values   values
+	upcoming prefetcher
 
-	update *Tx // for kindUpdate
+	waiting atomic.Bool // for the device, after Submit
+	ready   func()      // the caller's
+	onReady func()
+
+	device space.Writer // takes the rooms of the device's calls
+	update *update      // for kindUpdate
 }
 
-type opState struct {
-	hash  uint64
-	trace trace
-}
+// A batch goes through these phases, and Reset takes it back to the first.
+type phase uint8
 
-// bufferSize bounds each of a batch's two value buffers.
-const bufferSize = 32 << 10
+const (
+	filling   phase = iota
+	prepared        // its requests are ready for the dispatcher
+	submitted       // the device may have run some, and none is settled
+	running
+)
 
 // The kinds of transaction. Migration keeps a history for each.
 const (
 	kindRead uint8 = iota
 	kindWrite
-	kindOversized // never worth the bus
-	kindUpdate    // a multi-key transaction
+	kindCPUOnly // it works on pages, or needs room of a size that is not known beforehand
+	kindUpdate  // a multi-key transaction
 )
-
-// maxKernelValue is the largest value that is sent to the device.
-const maxKernelValue = bufferSize
 
 // Add appends an operation, and returns it to be filled in before the next Add.
 func (b *Batch) Add(kind Kind, key []byte) *Op {
@@ -74,18 +81,6 @@ func (b *Batch) Add(kind Kind, key []byte) *Op {
 // Pending reports whether Do has operations left to return.
 func (b *Batch) Pending() bool { return b.returned < len(b.Ops) }
 
-// Reset empties the batch. Operations that Do has not returned may or may not
-// have taken effect.
-func (b *Batch) Reset() {
-	for i := b.returned; b.started && i < len(b.states); i++ {
-		if b.job.Done(i) && b.job.Requests[i].Err == nil {
-			b.cache.note(&b.Ops[i], &b.states[i], b.txn.now)
-		}
-	}
-	b.Ops, b.started, b.returned = b.Ops[:0], false, 0
-	b.txn.buffer, b.txn.found.value, b.mark = nil, nil, nil
-}
-
 // Do runs the batch and returns its next operations, finally committed and in
 // order: all of them, unless their values fill the batch's buffer. So:
 //
@@ -95,85 +90,222 @@ func (b *Batch) Reset() {
 //
 // Keys and values must stay unchanged, and nothing may be added, until then.
 func (c *Cache) Do(b *Batch) []Op {
+	b.mustNotBeWaiting()
 	if !b.Pending() {
 		return nil
 	}
-	b.useBuffer(b.own)
-	var finished bool
-	if b.started {
-		finished = c.dispatcher.Resume(&b.job)
-	} else {
-		b.start(c)
-		finished = c.dispatcher.Run(&b.job)
+	b.values.rewind(b)
+	end := b.advance(c)
+	for end < len(b.Ops) && b.values.enlarge(b, end) {
+		end = b.advance(c)
 	}
-	end := len(b.Ops)
-	for !finished {
-		for end = b.returned; b.job.Done(end); end++ {
-		}
-		if !b.clearWay(end) {
-			break
-		}
-		finished, end = c.dispatcher.Resume(&b.job), len(b.Ops)
-	}
-
 	ops := b.Ops[b.returned:end]
-	for i := b.returned; i < end && len(b.upcoming) < len(b.Ops); i++ { // the CPU warmed only its own
-		c.recency.prefetch(b.states[i].trace.slot)
-	}
-	var stored uint64
-	for i := range ops {
-		s := &b.states[b.returned+i]
-		c.recency.complete(&ops[i].Result, &s.trace, b.txn.now)
-		stored += c.note(&ops[i], s, b.txn.now)
-	}
-	if stored > 0 {
-		c.stored.Add(stored)
-	}
 	b.returned = end
 	return ops
 }
 
-func (b *Batch) bind(c *Cache) {
-	if b.cache != c {
-		b.cache, b.job = c, dispatch.Job[*Batch]{OutputLimit: bufferSize}
-		b.txn = txn{layout: &c.layout, host: c, scratch: new(scratch), buffer: b.own}
+// advance runs operations until all are done or one lacks a buffer for its
+// value. It returns the first that is not done, with those before it settled.
+func (b *Batch) advance(c *Cache) (end int) {
+	b.bind(c)
+	if !c.enter(b.lane) {
+		return b.refuse()
 	}
-	b.job.Data = b
+	defer c.leave(b.lane)
+	if b.phase == filling {
+		b.prepare()
+	}
+	for {
+		finished := b.dispatch()
+		if end = b.settle(); finished || b.txn.lack.what == wantBuffer {
+			return end
+		}
+		if !c.supply(&b.txn, &b.Ops[b.stopped], b.lane) {
+			b.denied = b.stopped + 1
+		}
+	}
 }
 
-func (b *Batch) start(c *Cache) {
-	b.bind(c)
-	b.started, b.fromDevice = true, b.fromDevice[:0]
-	b.states = resize(b.states, len(b.Ops))
-	b.job.Requests = resize(b.job.Requests, len(b.Ops))
-	absolute := false
+// dispatch reports false if the CPU stopped at an operation that lacks something.
+func (b *Batch) dispatch() (finished bool) {
+	c, from := b.cache, b.phase
+	if b.phase = running; from == prepared {
+		return c.dispatcher.Run(&b.job)
+	}
+	if from == submitted {
+		c.submitted.Add(-1)
+	}
+	return c.dispatcher.Resume(&b.job)
+}
+
+// settle accounts for the operations that have become final, and returns the
+// first that is not.
+func (b *Batch) settle() (end int) {
+	c := b.cache
+	ledger := c.openLedger(b.lane, b.txn.now)
+	end = len(b.Ops)
+	for i := b.returned; i < len(b.Ops); i++ {
+		if b.settled[i] {
+			continue
+		}
+		op, s := &b.Ops[i], &b.states[i]
+		if !b.job.Done(i) {
+			if end = min(end, i); s.room.Size > 0 || s.pin.Held() {
+				c.undo(s)
+			}
+			continue
+		}
+		b.settled[i] = true
+		if b.host.staged.state == s {
+			b.host.staged.finish(c)
+		}
+		if s.pin.Held() {
+			deliver(op, s, b.InPlace)
+		}
+		ledger.settle(op, s)
+	}
+	ledger.close()
+	if end == len(b.Ops) || b.txn.lack.what != wantRoom && b.txn.lack.what != wantSlot || b.host.staged.state != &b.states[b.stopped] {
+		b.host.staged.abandon()
+	}
+	c.tuneOpened(&b.host.writer, &b.device, b.lane, b.txn.now)
+	return end
+}
+
+// Submit starts a batch without waiting for the device. If it returns true, the
+// device has part of the batch, and the batch must be left alone until ready is
+// called: once, from any goroutine. ready must not block. Either way, Do comes next.
+func (c *Cache) Submit(b *Batch, ready func()) (waiting bool) {
+	if b.mustNotBeWaiting(); !b.Pending() || b.phase != filling {
+		return false
+	}
+	if b.bind(c); !c.enter(b.lane) {
+		return false
+	}
+	defer c.leave(b.lane)
+	b.prepare()
+	if b.onReady == nil {
+		b.onReady = func() {
+			ready := b.ready
+			b.waiting.Store(false)
+			ready()
+		}
+	}
+	b.phase, b.ready = submitted, ready
+	c.submitted.Add(1)
+	b.waiting.Store(true)
+	if waiting = c.dispatcher.Submit(&b.job, b.onReady); !waiting {
+		b.waiting.Store(false)
+	}
+	return waiting
+}
+
+func (b *Batch) mustNotBeWaiting() {
+	if b.waiting.Load() {
+		panic("cache: Batch used while the device has it: wait until Submit's ready function is called")
+	}
+}
+
+// Reset empties the batch. Operations that Do has not returned may or may not
+// have taken effect.
+func (b *Batch) Reset() {
+	if b.mustNotBeWaiting(); b.phase != filling && b.Pending() {
+		b.abandon()
+	}
+	b.Ops, b.phase, b.returned = b.Ops[:0], filling, 0
+	b.values.forget(b)
+}
+
+// abandon settles what has committed and was not returned, and lets go of the rest.
+func (b *Batch) abandon() {
+	c := b.cache
+	if !c.enter(b.lane) {
+		return
+	}
+	defer c.leave(b.lane)
+	if b.phase == submitted {
+		c.submitted.Add(-1)
+	}
+	b.Ops = b.Ops[:min(len(b.Ops), len(b.states))]
+	b.settle()
+	b.host.staged.abandon()
+	for i := b.returned; i < len(b.Ops); i++ {
+		b.Ops[i].Result.Pages.Release()
+	}
+}
+
+// refuse ends the operations of a cache that is closed.
+func (b *Batch) refuse() (end int) {
+	for i := b.returned; i < len(b.Ops); i++ {
+		if b.phase != running || !b.settled[i] {
+			b.Ops[i].Result = Result{Status: Closed}
+		}
+	}
+	return len(b.Ops)
+}
+
+func (b *Batch) bind(c *Cache) {
+	if b.cache == c {
+		b.job.Data = b
+		return
+	}
+	if b.phase != filling {
+		panic("cache: Batch given to a second cache before Reset")
+	}
+	b.cache, b.lane, b.job = c, int(c.nextLane.Add(1))%len(c.lanes), dispatch.Job[*Batch]{Data: b}
+	b.host = host{Cache: c}
+	b.txn = txn{layout: &c.layout, host: &b.host, scratch: new(scratch), buffer: b.txn.buffer}
+}
+
+// prepare gives each operation its hash, its CAS value and its request.
+func (b *Batch) prepare() {
+	c, n := b.cache, len(b.Ops)
+	b.phase, b.denied = prepared, 0
+	b.states, b.settled, b.job.Requests = resize(b.states, n), resize(b.settled, n), resize(b.job.Requests, n)
+	clear(b.settled)
+	absolute, writes := false, uint64(0)
 	for i := range b.Ops {
-		op := &b.Ops[i]
+		op, r := &b.Ops[i], &b.job.Requests[i]
 		hash := c.hash(op.Key)
 		if b.states[i].hash = hash; i == 0 {
 			// A lone request has no later one whose work could hide this wait.
-			c.layout.warm(c.region.View(), hash, 0)
-			c.warmRecency(hash)
+			c.warm(c.region.View(), hash, 0)
 		}
-		r := &b.job.Requests[i]
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)
 		r.Strand = uint32(hash)
 		if !op.plainGet() {
-			r.Kind = kindWrite
+			r.Kind, writes = op.writeKind(), writes+1
 			absolute = absolute || max(op.TTL, op.VivifyTTL, op.RecacheTTL) > maxRelative
 		}
-		if len(op.Value) > maxKernelValue || len(op.Key) > MaxKeyLen {
-			r.Kind = kindOversized
+		if len(op.Key) > MaxKeyLen {
+			r.Kind = kindCPUOnly
 		}
 	}
 	b.txn.moment = c.begin(absolute)
-	b.upcoming = b.upcoming[:0]
+	b.job.OutputLimit = b.values.begin(b)
+	b.upcoming.reset()
+	b.host.inPlace, b.host.writer.Anywhere = b.InPlace, c.noEvict || c.restoring.Load()
+	if writes > 0 {
+		b.drawCAS(writes)
+		c.readyDeviceRoom(b.lane, b.txn.now)
+	}
+}
+
+// drawCAS touches the shared counter once for the whole batch.
+func (b *Batch) drawCAS(writes uint64) {
+	last := b.cache.lastCAS.Add(writes) - writes
+	for i := range b.Ops {
+		if !b.Ops[i].plainGet() {
+			last++
+			b.states[i].cas = last
+		}
+	}
 }
 
 func homeOf(hash uint64) dispatch.Side { return dispatch.CPU + dispatch.Side(hash>>63) }
 
-func resize[S ~[]E, E uint64 | opState | dispatch.Request](s S, n int) S {
+func resize[S ~[]E, E uint64 | bool | opState | dispatch.Request](s S, n int) S {
 	if n > cap(s) {
 		return make(S, n, n+n/2)
 	}
@@ -185,117 +317,47 @@ func (op *Op) plainGet() bool {
 	return op.Kind == Get && op.Modifiers&^(OmitValue|NoBump|Claim) == 0
 }
 
-// larger replaces a value buffer that has no room for n more bytes. Values
-// already read stay in the old one.
-func larger(buffer []byte, n int) []byte {
-	return make([]byte, min(max(4*cap(buffer), 2*n, 2048), bufferSize))
+func (op *Op) writeKind() uint8 {
+	if op.Kind == Append || op.Kind == Prepend || op.valueLen() > MaxInline || op.has(restoring) {
+		return kindCPUOnly
+	}
+	return kindWrite
 }
 
-func (b *Batch) useBuffer(buffer []byte) { b.txn.buffer, b.current, b.furthest = buffer, -1, -1 }
-
-// clearWay removes what stopped the CPU at op i. It reports false if that takes
-// handing back the operations before i.
-func (b *Batch) clearWay(i int) bool {
-	// A round can send the CPU back to an earlier op. Values read beyond it must
-	// then outlive the buffer.
-	for later := i + 1; later <= b.furthest; later++ {
-		b.Ops[later].Result.Value = bytes.Clone(b.Ops[later].Result.Value)
-	}
-	needs := b.txn.needs
-	switch {
-	case b.stop == errNeedsSweep: //nolint:errorlint // never wrapped
-		b.cache.sweeper.sweep(needs.partition, b.txn.now)
-		b.useBuffer(b.txn.buffer)
-	case len(b.own) < bufferSize && needs.bytes <= bufferSize:
-		b.own = larger(b.own, needs.bytes)
-		b.useBuffer(b.own)
-	case i > b.returned:
-		return false
-	case needs.bytes <= len(b.own):
-		b.useBuffer(b.own)
-	case b.Grow != nil:
-		b.useBuffer(b.Grow(needs.bytes))
-	default:
-		b.useBuffer(make([]byte, needs.bytes))
-	}
-	return true
-}
-
-// runOnCPU is the CPU function of every kind.
+// runOnCPU is the CPU function of every kind but kindUpdate. A conflict, a lost
+// round or a lack makes it run again for the same operation.
 func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
-	t := &b.txn
-	if t.tx = tx; i == b.current {
-		t.buffer = b.mark
+	t, c, op, s := &b.txn, b.cache, &b.Ops[i], &b.states[i]
+	if b.values.mark(t, i) {
+		b.upcoming.advance(b, i)
+	}
+	if s.room.Size > 0 || s.pin.Held() {
+		c.undo(s)
+	}
+	t.tx, b.host.denied = tx, b.denied == i+1
+	var err error
+	if b.values.pinned > mostPinned && i > b.returned {
+		err = t.lacks(lack{what: wantBuffer})
 	} else {
-		b.current, b.mark, b.furthest = i, t.buffer, max(b.furthest, i)
-		b.cleaner.reset()
-		b.warm(i)
+		err = t.runOn(op, s)
 	}
-	op, s := &b.Ops[i], &b.states[i]
-	err := t.run(op, s.hash)
-	if err != nil {
-		err = b.unblock(op, err)
+	switch {
+	case err == errLacks: //nolint:errorlint // never wrapped
+		b.stopped = i
+		return hetm.ErrStop
+	case s.changed:
+		c.anticipate(&s.effect)
 	}
-	s.trace = t.trace
-	b.cache.recency.shield(&t.trace)
+	b.values.pinned += s.pin.Len()
 	return err
 }
 
-// unblock deals with an operation that could not go on.
-//
-//nolint:errorlint // these errors are never wrapped
-func (b *Batch) unblock(op *Op, err error) error {
-	t, c := &b.txn, &b.cleaner
-	if err == errNeedsRoom {
-		c.spared, c.protects, c.protected = c.spared[:0], t.trace.protect, t.trace.slot
-		// Trying again in the same transaction keeps others from taking the room.
-		if err = c.step(t, t.needs); err == nil {
-			err = t.run(op, t.hash)
-			c.settle(b.cache.recency)
-		}
+// anticipate does what cannot wait until a write is settled, and starts loading what can.
+func (c *Cache) anticipate(e *effect) {
+	if e.use == overwritten || e.use == counted {
+		c.recency.shield(e.slot)
 	}
-	switch err {
-	case nil:
-		return nil
-	case errNeedsRoom:
-		return hetm.ErrAgain
-	case errNoRoom:
-		if op.Kind == Set && !op.has(CompareCAS) && t.find(op.Key, false) {
-			t.unlink(t.partitionOf(t.hash)) // or it would be read stale
-		}
-		return op.end(NoMemory)
+	if e.unlinked != 0 {
+		c.heap.PrefetchKill(itemAddr(e.unlinked))
 	}
-	b.stop = err
-	return hetm.ErrStop
-}
-
-// warm keeps the prefetching ahead of the CPU, which is about to run op i.
-func (b *Batch) warm(i int) {
-	if len(b.upcoming) == 0 {
-		// Without a branch: half of the operations may have run on the device.
-		b.upcoming = resize(b.upcoming, len(b.states))
-		n := 0
-		for ; i < len(b.states); i++ {
-			b.upcoming[n] = b.states[i].hash
-			done := 0
-			if b.job.Done(i) {
-				done = 1
-			}
-			n += 1 - done
-		}
-		b.upcoming, b.ran, b.ahead = b.upcoming[:n], 0, mem.Pipeline{}
-	}
-	l, view := &b.cache.layout, b.cache.region.View()
-	b.ahead.Advance(b.ran, len(b.upcoming), func(op, step int) bool {
-		hash := b.upcoming[op]
-		if step == 0 {
-			b.cache.warmRecency(hash)
-		}
-		return l.warm(view, hash, step)
-	})
-	b.ran++
-}
-
-func (c *Cache) warmRecency(hash uint64) {
-	c.recency.prefetch(c.layout.slot(c.layout.firstSet(hash), 0).number)
 }

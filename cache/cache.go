@@ -3,93 +3,146 @@ package cache
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"hash/maphash"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // Cache is safe for concurrent use.
 type Cache struct {
 	layout     layout
-	limit      int64
+	memory     int64
 	noEvict    bool
 	seed       maphash.Seed
 	clock      clock
 	region     *hetm.Region
+	heap       *space.Heap
 	dispatcher *dispatch.Dispatcher[*Batch]
 	recency    recency
-	sweeper    sweeper
-	admin      caretaker     // statistics, walks, flushes
-	flushAt    atomic.Uint32 // a moment, or never; written under admin.mu
+	lanes      []lane
+	census     atomic.Pointer[census]
+	cleaners   []cleaner // one for each stripe, for callers who lack memory
+	resizing   [maxPartitions]sync.Mutex
+	keeper     keeper
+	admin      caretaker // walks, flushes and checks
 	batches    sync.Pool
+	closed     bool // changes while all lanes are locked
 
-	_            [hetm.LineSize]byte
-	lastCAS      atomic.Uint64
-	stored       atomic.Uint64
-	extraCommits atomic.Int64 // operations of multi-key transactions, beyond one each
+	limit     atomic.Int64
+	flushAt   atomic.Uint32 // a moment, or never; written under admin.mu
+	slotsFull atomic.Bool   // the index is at its largest and full, and nothing may be evicted
+	restoring atomic.Bool
+	onEvict   atomic.Pointer[func(Item)]
+
+	_             [hetm.LineSize]byte
+	lastCAS       atomic.Uint64
+	_             [hetm.LineSize]byte
+	nextLane      atomic.Uint32
+	deviceInserts atomic.Bool  // the device has opened a segment since blocks were last freed for it
+	submitted     atomic.Int64 // batches that the device may have run and no one has settled
+	evictedIdle   atomic.Uint32
 }
 
 // New makes an empty cache.
-func New(o Options) (*Cache, error) {
-	o.Memory, o.MaxValue = cmp.Or(o.Memory, 64<<20), cmp.Or(o.MaxValue, 1<<20)
-	switch {
-	case o.Memory < 2<<20:
-		return nil, fmt.Errorf("memory of %d bytes: use at least 2 MiB", o.Memory)
-	case o.MaxValue < 0 || o.MaxValue > 1<<30 || int64(o.MaxValue) > o.Memory/2:
-		return nil, fmt.Errorf("largest value of %d bytes: use at most 1 GiB and at most half the memory, %d", o.MaxValue, o.Memory/2)
+func New(o Options) (_ *Cache, err error) {
+	if err := o.resolve(); err != nil {
+		return nil, err
 	}
+	workers := max(cmp.Or(o.Dispatch.Workers, runtime.GOMAXPROCS(0)), 1)
 	c := &Cache{
-		layout:  newLayout(o.Memory, o.MaxValue, o.Region.Granule),
-		limit:   o.Memory,
+		layout:  newLayout(&o, workers),
+		memory:  o.Memory,
 		noEvict: o.NoEvict,
 		seed:    maphash.MakeSeed(),
 		clock:   newClock(o.Clock),
+		lanes:   make([]lane, min(max(2*workers, 8), 64)),
 	}
-	c.lastCAS.Store(o.LastCAS)
-	c.batches.New = func() any { return new(Batch) }
 	l := &c.layout
-	o.Region.Partitions = l.partitions
-	var err error
-	if c.region, err = hetm.NewRegion(int64(l.partitions*l.partitionSize), o.Region); err != nil {
+	c.limit.Store(o.Memory)
+	c.lastCAS.Store(o.LastCAS)
+	c.census.Store(newCensus(0, len(c.lanes)))
+	c.batches.New = func() any { return new(Batch) }
+	o.Region.Partitions = l.Partitions
+	if c.region, err = hetm.NewRegion(int64(l.size()), o.Region); err != nil {
 		return nil, err
 	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, c.free())
+		}
+	}()
 	both := dispatch.Transaction[*Batch]{CPU: runOnCPU, Kernel: newKernel(*l), Encode: encodeOp, Decode: decodeResult}
-	c.dispatcher, err = dispatch.New(c.region, o.Dispatch, []dispatch.Transaction[*Batch]{
-		kindRead:      both,
-		kindWrite:     both,
-		kindOversized: {CPU: runOnCPU},
-		kindUpdate:    {CPU: runUpdate},
-	}...)
-	if err == nil {
-		c.recency, err = mem.Map(4 * l.partitions * l.sets * ways)
+	if c.dispatcher, err = dispatch.New(c.region, o.Dispatch, []dispatch.Transaction[*Batch]{
+		kindRead:    both,
+		kindWrite:   both,
+		kindCPUOnly: {CPU: runOnCPU},
+		kindUpdate:  {CPU: runUpdate},
+	}...); err != nil {
+		return nil, err
 	}
-	if err != nil {
-		return nil, errors.Join(err, c.region.Close())
+	if c.heap, err = space.New(c.region, l.Geometry, o.Eviction == LRU); err != nil {
+		return nil, err
+	}
+	if err = c.recency.init(l.Partitions*l.partitionSlots(), o.Eviction == LRU); err != nil {
+		return nil, err
+	}
+	c.cleaners = make([]cleaner, l.Stripes)
+	for i := range c.cleaners {
+		c.cleaners[i].init(c)
 	}
 	c.admin.init(c)
-	c.sweeper.start(c)
+	c.keeper.start(c)
 	return c, nil
 }
 
-// Close frees the cache's memory. Every other call must have returned.
+// ErrClosed reports a call to a cache that has been closed.
+var ErrClosed = errors.New("cache: closed")
+
+// Close frees the cache's memory, once the calls that are running have returned.
+// Later operations end with the status Closed, and later calls with ErrClosed.
+// It fails, and leaves the cache open, while any Pages are held.
 func (c *Cache) Close() error {
-	c.sweeper.stop()
-	c.admin.mu.Lock()
-	defer c.admin.mu.Unlock()
-	if c.admin.worker == nil {
+	c.exclude()
+	wasClosed, holding := c.closed, c.heap.Holding()
+	c.closed = wasClosed || !holding
+	c.admit()
+	switch {
+	case wasClosed:
 		return nil
+	case holding:
+		return errors.New("cache: cannot close while large values are held: release all Pages, and reset unfinished batches, first")
 	}
-	c.admin.worker = nil
-	return errors.Join(c.region.Close(), mem.Unmap(c.recency))
+	c.keeper.stop()
+	return c.free()
+}
+
+// free closes the region first: until then the device's driver may use the tables.
+func (c *Cache) free() error {
+	err := errors.Join(c.region.Close(), c.recency.close())
+	if c.heap != nil {
+		err = errors.Join(err, c.heap.Close())
+	}
+	return err
 }
 
 // MaxValue returns the size of the largest value.
 func (c *Cache) MaxValue() int { return c.layout.maxValue }
+
+// OnEvict sets a function that hears of each live item that is evicted, or with
+// nil removes it. The item has no Value, and its Key is valid only during the
+// call. The function must not block or call the Cache.
+func (c *Cache) OnEvict(fn func(Item)) {
+	if fn == nil {
+		c.onEvict.Store(nil)
+	} else {
+		c.onEvict.Store(&fn)
+	}
+}
 
 func (c *Cache) hash(key []byte) uint64 { return maphash.Bytes(c.seed, key) }
 
@@ -107,55 +160,33 @@ func (c *Cache) begin(withWall bool) (m moment) {
 	return m
 }
 
-// note tells the host's tables of a committed operation, and returns 1 if it
-// stored an item.
-func (c *Cache) note(op *Op, s *opState, now seconds) (stored uint64) {
-	c.recency.record(&s.trace, now)
-	r := &op.Result
-	if r.Status != OK || op.Kind == Get && !op.has(UpdateTTL|Vivify) {
-		return 0
-	}
-	if r.TTL >= 0 {
-		c.sweeper.expect(c.layout.partitionOf(s.hash), now+seconds(r.TTL))
-	}
-	if s.trace.use >= overwritten {
-		return 1
-	}
-	return 0
-}
-
 // caretaker is a CPU worker for the cache's own transactions, which are no
 // client's and stay out of the queues and the commit counts.
 type caretaker struct {
 	mu     sync.Mutex
-	worker *hetm.Worker // nil once the cache is closed
+	worker *hetm.Worker
 	txn    txn
+	host   host
+	state  opState
 }
 
 func (k *caretaker) init(c *Cache) {
-	k.worker = c.region.NewWorker()
-	k.txn = txn{layout: &c.layout, host: c, scratch: new(scratch)}
+	k.worker, k.host = c.region.NewWorker(), host{Cache: c, state: &k.state}
+	k.txn = txn{layout: &c.layout, host: &k.host, scratch: new(scratch)}
 }
 
-// do runs fn as a transaction, which may be more than once.
-func (k *caretaker) do(fn func(t *txn)) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.worker != nil {
-		_ = k.worker.Do(func(tx hetm.Tx) error { // it returns only this function's errors
-			k.txn.tx = tx
-			fn(&k.txn)
-			return nil
-		})
-	}
+// do runs fn as a transaction, which may be more than once. The caller holds k.mu.
+func (k *caretaker) do(fn func(t *txn) error) error {
+	return k.worker.Do(func(tx hetm.Tx) error {
+		k.txn.tx = tx
+		return fn(&k.txn)
+	})
 }
 
 // alone runs fn once, with the CPU to itself. The caller holds k.mu.
 func (k *caretaker) alone(fn func(t *txn)) {
-	if k.worker != nil {
-		k.worker.Irrevocably(func(tx hetm.Tx) {
-			k.txn.tx = tx
-			fn(&k.txn)
-		})
-	}
+	k.worker.Irrevocably(func(tx hetm.Tx) {
+		k.txn.tx = tx
+		fn(&k.txn)
+	})
 }

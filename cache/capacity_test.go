@@ -57,6 +57,7 @@ func TestExpiredItemsGoBeforeLiveOnes(t *testing.T) {
 		fill(c, "brief", 0, n, 300, 5)
 		clock.advance(6 * time.Second)
 		fill(c, "new", 0, n, 300, 0)
+		c.tick()
 		if got, s := held(c, "old", 0, n)+held(c, "new", 0, n), c.Stats(); got != 2*n || s.Reclaimed != n {
 			t.Errorf("holds %d of %d, and reclaimed %d of %d", got, 2*n, s.Reclaimed, n)
 		}
@@ -71,8 +72,8 @@ func TestExpiredItemsAreReclaimedUnasked(t *testing.T) {
 	fill(c, "never", 0, 100, 10, 0)
 	for _, want := range []uint64{600, 100} {
 		clock.advance(30 * time.Second)
-		c.sweeper.tick()
-		if s := c.Stats(); s.Items != want || s.Bytes != want*44 {
+		c.tick()
+		if s := c.Stats(); s.Items != want || s.Bytes != 100*36+(want-100)*40 {
 			t.Errorf("%d items in %d bytes, want %d", s.Items, s.Bytes, want)
 		}
 	}
@@ -165,41 +166,6 @@ func TestAddressesPastFourGiB(t *testing.T) {
 	for i := range 60 {
 		if v, _ := c.Get(string(key("k", i))); !bytes.Equal(v, valueOf(key("k", i), 100)) {
 			t.Fatalf("key %d: %q", i, v)
-		}
-	}
-}
-
-// An index can fill with items that are all in other arenas, so that cleaning
-// its own frees no slot.
-func TestSpilledItemsAreEvictedFromAFullIndex(t *testing.T) {
-	oneClient(t)
-	for _, together := range []int{1, MaxTxOps} {
-		c := open(t, Options{Memory: 2 << 20, MaxValue: 1024})
-		l, n := &c.layout, 0
-		set := func(size int) Op {
-			for n++; l.partitionOf(c.hash(key("k", n))) != 0; n++ {
-			}
-			return Op{Kind: Set, Key: key("k", n), Value: make([]byte, size)}
-		}
-		for range l.arenaSize / 1024 { // dead bytes, to the arena's very end
-			op := set(1024 - 32)
-			run(c, op, Op{Kind: Delete, Key: op.Key})
-		}
-		for stored := 0; stored < l.maxItems+MaxTxOps; stored += together {
-			ops := make([]Op, together)
-			for i := range ops {
-				ops[i] = set(0)
-			}
-			if together == 1 {
-				if r := run(c, ops...); r[0].Status != OK {
-					t.Fatalf("set %d: status %d", stored, r[0].Status)
-				}
-			} else if _, err := update(c, nil, ops...); err != nil {
-				t.Fatalf("update at %d: %v", stored, err)
-			}
-		}
-		if s := c.Stats(); int(s.Items) < l.maxItems-3*MaxTxOps || s.Items+s.Evictions+uint64(l.arenaSize/1024) != s.Stored {
-			t.Errorf("%d items and %d evictions, of %d stored", s.Items, s.Evictions, s.Stored)
 		}
 	}
 }

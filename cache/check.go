@@ -3,13 +3,25 @@ package cache
 import (
 	"bytes"
 	"fmt"
+
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 )
 
-// Check verifies every invariant of the index and the arenas, and then that the
-// device's replica equals the host's. It holds up all other work meanwhile.
+// Check verifies every invariant of the index, the segments and the pages, and
+// then that the device's replica equals the host's. It holds up all other work
+// meanwhile. No Pages may be in the middle of being filled.
 func (c *Cache) Check() (err error) {
+	c.exclude()
+	defer c.admit()
+	if c.closed {
+		return ErrClosed
+	}
+	audit, err := c.heap.Check()
+	if err != nil {
+		return err
+	}
 	c.admin.mu.Lock()
-	c.admin.alone(func(t *txn) { err = t.check() })
+	c.admin.alone(func(t *txn) { err = (&checker{txn: t, Audit: audit}).check() })
 	c.admin.mu.Unlock()
 	if err != nil {
 		return err
@@ -17,83 +29,94 @@ func (c *Cache) Check() (err error) {
 	return c.region.Check()
 }
 
-// check walks the arenas. If the items that a slot points to are as many as the
-// slots in use, then no slot points anywhere else.
-func (t *txn) check() error {
-	var linked [maxPartitions]int
-	for p := range t.partitions {
-		if err := t.checkArena(p, &linked); err != nil {
-			return fmt.Errorf("partition %d: %w", p, err)
+// checker walks the segments. If the items that a slot points to are as many as
+// the slots in use, then no slot points anywhere else.
+type checker struct {
+	*txn
+	space.Audit
+	linked [maxPartitions]int
+	bytes  int
+	pages  int // items that are paged
+}
+
+func (k *checker) check() error {
+	c := k.host.Cache
+	// The device may have run calls that the host has yet to hear of.
+	settled, census := c.submitted.Load() == 0, c.census.Load()
+	if k.Pending && settled {
+		return fmt.Errorf("a room was taken and never settled")
+	}
+	for i := range k.Segments {
+		if err := k.checkSegment(&k.Segments[i]); err != nil {
+			return fmt.Errorf("segment at %d: %w", k.Segments[i].Addr, err)
 		}
 	}
-	for p := range t.partitions {
-		used := 0
-		for index := range t.sets {
-			_, load := freeWay(t.readSet(set{p, index}, 0))
-			used += load
+	for p := range k.Partitions {
+		s, used := shape(k.tx.Load(k.header(p))), 0
+		if s.generation() != census.generation || s.narrow() > s.wide() || s.wide() > k.maxSets || s.cursor() >= k.shards ||
+			k.indexBlocks(s.wide()) > c.heap.IndexBlocks(p) {
+			return fmt.Errorf("partition %d: impossible shape %#x", p, s)
 		}
-		if r := t.readRing(p); used != linked[p] || used != r.items {
-			return fmt.Errorf("partition %d: %d slots in use, %d items linked, and a count of %d", p, used, linked[p], r.items)
+		for number := range k.shards {
+			k.shard = k.layout.shard(p, number, s.sets(number))
+			for index := range k.shard.sets {
+				_, load := freeWay(k.readSet(index, 0))
+				used += load
+			}
 		}
+		if settled && (used != k.linked[p] || used != census.items(p)) {
+			return fmt.Errorf("partition %d: %d slots in use, %d items linked, and a count of %d", p, used, k.linked[p], census.items(p))
+		}
+	}
+	if settled && (k.bytes != census.bytes() || k.pages != len(k.Linked)) {
+		return fmt.Errorf("items take %d bytes and %d large values, but are counted as %d and %d", k.bytes, k.pages, census.bytes(), len(k.Linked))
 	}
 	return nil
 }
 
-func (t *txn) checkArena(partition int, linked *[maxPartitions]int) error {
-	r := t.readRing(partition)
-	if min(r.head, r.tail) < 0 || r.oldestEnd() > r.size || r.tail > r.oldestEnd() || r.wrapped() && r.head > r.tail {
-		return fmt.Errorf("impossible ring %+v", r)
-	}
-	runs := [][2]int{{r.tail, r.oldestEnd()}}
-	if r.wrapped() {
-		runs = append(runs, [2]int{0, r.head})
-	}
-	live := 0
-	var key []byte
-	for _, run := range runs {
-		for at, end := run[0], run[1]; at < end; {
-			var it item
-			if end-at < itemHeadMin {
-				return fmt.Errorf("%d stray bytes at offset %d", end-at, at)
-			}
-			key = append(key[:0], t.readStart(&r, at, &it)...)
-			if it.keyLen == 0 || it.keyLen > MaxKeyLen || it.valueLen > t.maxValue || at+it.footprint() > end {
-				return fmt.Errorf("impossible item %+v at offset %d", it, at)
-			}
-			addr := t.arena(partition) + at
-			t.hash = t.host.hash(key)
-			if s, ok := t.slotOf(t.hash, addr); ok {
-				if word := t.tx.Load(s.addr); word != slotWord(tagOf(t.hash), addr, it.footprint()) {
-					return fmt.Errorf("slot %#x misdescribes key %q", word, key)
-				}
-				if t.holders(key) != 1 {
-					return fmt.Errorf("key %q is in more than one slot", key)
-				}
-				linked[t.partitionOf(t.hash)]++
-				live += it.footprint()
-			}
-			at += it.footprint()
+func (k *checker) checkSegment(v *space.Visit) error {
+	b := make([]byte, v.Size+itemHeadMax)
+	k.tx.Read(v.Addr, b[:v.Size])
+	for at := v.Skip(0); at < v.Size; {
+		var it item
+		keyAt := at + it.decode(b[at:])
+		size := it.footprint()
+		if it.keyLen == 0 || it.keyLen > MaxKeyLen || it.bodyLen > MaxInline || it.paged() && it.bodyLen != windowSize || at+size > v.Size {
+			return fmt.Errorf("impossible item %+v at offset %d", it, at)
 		}
-	}
-	if live != r.live {
-		return fmt.Errorf("%d live bytes, and a count of %d", live, r.live)
+		if err := k.checkItem(b[keyAt:keyAt+it.keyLen], v.Addr+at, size); err != nil {
+			return err
+		}
+		at = v.Skip(at + size)
 	}
 	return nil
 }
 
-// holders counts the slots whose item has the key.
-func (t *txn) holders(key []byte) (n int) {
-	first, tag := t.firstSet(t.hash), tagOf(t.hash)
-	for i, s := range [2]set{first, t.otherSet(first, tag)} {
-		if i == 1 && s == first {
-			break
-		}
-		line := t.readSet(s, 0)
-		for way := range ways {
-			if word := wayOf(line, way); hasTag(word, tag) && bytes.Equal(t.readEntry(word, false), key) {
-				n++
+func (k *checker) checkItem(key []byte, addr, footprint int) error {
+	hash, holders := k.host.hash(key), 0
+	var mine entry
+	k.locate(hash)
+	k.eachTagged(tagOf(hash), func(_ int, word uint64) bool {
+		if itemAddr(word)+itemSpan(word) <= k.size() && bytes.Equal(k.readEntry(word, false), key) {
+			if holders++; itemAddr(word) == addr {
+				mine = k.found
 			}
 		}
+		return true
+	})
+	switch {
+	case mine.word == 0:
+		return nil
+	case itemSpan(mine.word) != footprint:
+		return fmt.Errorf("slot %#x misdescribes key %q", mine.word, key)
+	case holders != 1:
+		return fmt.Errorf("key %q is in more than one slot", key)
+	case mine.paged() && k.Linked[mine.window.Ref] != mine.window:
+		return fmt.Errorf("key %q has the large value %+v, but the heap has %+v", key, mine.window, k.Linked[mine.window.Ref])
+	case mine.paged():
+		k.pages++
 	}
-	return n
+	k.linked[k.partitionOf(hash)]++
+	k.bytes += footprint
+	return nil
 }

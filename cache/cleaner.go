@@ -1,227 +1,391 @@
 package cache
 
 import (
-	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
-var (
-	errNeedsSweep = errors.New("cache: expired items must go before live ones")
-	errNoRoom     = errors.New("cache: no room can be made")
-)
-
-// cleaner makes room, on the CPU, by taking items off an arena's tail. Dead and
-// expired ones vanish. A live one is copied to the head if the arena has enough
-// dead bytes to win back, or if its uses have left it credit for another lap;
-// otherwise it is evicted. That is LRU as a clock with counters approximates it.
-//
-// One cleaner serves one operation, a step per transaction.
+// cleaner walks segments, on the CPU, a few KiB in each transaction. An item is
+// live if a slot points to it. All of a cleaner's methods need its lock.
 type cleaner struct {
-	swept     int // bytes taken off tails so far
-	protected uint32
-	protects  bool
-	homeOnly  bool         // do not make room in another partition instead
-	spared    []sparedItem // to be charged if the step commits
+	caretaker
+	lane     int
+	cleaning atomic.Bool
+
+	visit    space.Visit
+	walking  walking
+	walkStep func(hetm.Tx) error // made once, so that a walk allocates nothing
+	window   [largestItem + itemHeadMax]byte
+	met      []met
+	tooOld   uint16 // under LRU, the age in ticks from which an item is evicted
+	rebuilt  rebuild
+	soonest  seconds // expiry of what a sweep has left
+	nextTrim int
+
+	evictions, unfetched, timed, moved atomic.Uint64
 }
 
-type sparedItem struct {
-	slot, price uint32
-}
+// mercy is which live items a walk keeps.
+type mercy uint8
 
 const (
-	// Compacting an arena with a share d of dead bytes copies 1/d bytes for each
-	// one won. Below one part in deadShare, evicting is the lesser evil.
-	deadShare = 16
-	// Another partition's arena must have this share to spare before it is
-	// compacted for a guest, since spilling ties partitions together.
-	spareShare = 4
-	// A step is a short transaction, yet frees enough for many later writes.
-	stepItems = 128
-	stepCopy  = 24 << 10
-	stepFree  = 64 << 10
+	spareNone mercy = iota
+	spareUsed
+	spareAll
+	leaveAll // and in their places
 )
 
-func (c *cleaner) reset() { c.swept, c.protects, c.homeOnly = 0, false, false }
+// met is an item that a transaction of the cleaner has met.
+type met struct {
+	item
+	at, keyAt int // in the window
+	hash      uint64
 
-// plan picks the ring to clean, and whether live items may be evicted.
-func (c *cleaner) plan(t *txn, n need) (r ring, evict bool, err error) {
-	home := t.readRing(n.partition)
-	// Two laps that have not made room never will: the slack is in pieces.
-	if home.items+n.slots <= t.maxItems && c.swept < 2*t.arenaSize {
-		own, spare := t.arenaSize/deadShare, t.arenaSize/spareShare
-		if t.host.noEvict {
-			own, spare = 0, 0
-		}
-		if home.slack() >= n.bytes+own {
-			return home, false, nil
-		}
-		for i := 1; i < t.partitions && !c.homeOnly; i++ {
-			if r := t.readRing((n.partition + i) % t.partitions); r.slack() >= n.bytes+spare {
-				return r, false, nil
-			}
-		}
-	}
-	switch {
-	case t.host.sweeper.due(n.partition, t.now):
-		return home, false, errNeedsSweep
-	case t.host.noEvict || home.empty() && home.items+n.slots <= t.maxItems:
-		return home, false, errNoRoom
-	}
-	return home, true, nil
+	fate       fate
+	generation uint32
+	slot       int // its number
+	word       uint64
+	ref        space.Ref
+	size       int
+	room       space.Room
 }
 
-// candidate is an item near the tail.
-type candidate struct {
-	hash    uint64
-	size    int
-	expired bool
+type fate uint8
+
+const (
+	dead fate = iota
+	left
+	copied
+	expired
+	evicted
+)
+
+func (k *cleaner) init(c *Cache) {
+	k.caretaker.init(c)
+	k.host.writer.Cleaning = true
+	k.walkStep = func(tx hetm.Tx) error {
+		k.txn.tx = tx
+		k.giveBack()
+		w := &k.walking
+		w.next = k.read(w.Visit, w.at, w.mercy)
+		return k.judge(w.Visit, w.at, w.mercy, w.to)
+	}
 }
 
-// step cleans towards n.
-func (c *cleaner) step(t *txn, n need) error {
-	r, evict, err := c.plan(t, n)
-	if err != nil {
-		return err
+// empty takes every item out of a segment, and frees it. It reports false if
+// there was no room for those to be spared.
+func (k *cleaner) empty(v *space.Visit, m mercy) bool {
+	k.cleaning.Store(true)
+	defer k.cleaning.Store(false)
+	heap := k.host.heap
+	if !k.walk(v, m) {
+		heap.Leave(v)
+		return false
 	}
-	if evict && r.empty() {
-		t.evictSpilled(&r)
-		return nil
-	}
-	goal := n.bytes + min(t.arenaSize/128, stepFree)
-	if r.partition != n.partition {
-		goal = max(goal, t.spillRoom(n.bytes))
-	}
-	// Clients that keep every item in use must not keep a writer waiting for ever.
-	merciless := c.swept > 5*t.arenaSize
-	satisfied := func() bool { return r.room() >= n.bytes && (!evict || r.items+n.slots <= t.maxItems) }
+	heap.Free(v)
+	return true
+}
 
-	meanSize := 1 + r.live/max(r.items, 1)
-	var window [32]candidate
-	var seen, copied, evicted, reclaimed int
-	enough := func() bool {
-		return copied > stepCopy || satisfied() && (seen >= stepItems || r.room() >= goal && r.items+stepItems <= t.maxItems)
+// sweepRate is how many items a second sweeps may visit, over the whole cache: a
+// few percent of a core.
+const sweepRate = 1 << 20
+
+// sweep removes a segment's expired items.
+func (k *cleaner) sweep(v *space.Visit) {
+	k.cleaning.Store(true)
+	defer k.cleaning.Store(false)
+	c := k.host.Cache
+	k.soonest = never
+	k.walk(v, leaveAll)
+	if k.soonest != never {
+		rest := 1 + seconds(c.census.Load().items(v.Home)*c.layout.Partitions/sweepRate)
+		c.heap.Expect(v.Addr, uint32(max(k.soonest, k.txn.now+rest)))
 	}
-	for first := true; !r.empty() && (first || !enough()); {
-		for _, it := range c.lookAhead(t, &r, window[:0], goal) {
-			if !first && enough() {
-				break
-			}
-			first = false
-			from := t.arena(r.partition) + r.tail
-			r.pop(it.size)
-			seen++
-			c.swept += it.size
-			s, live := t.slotOf(it.hash, from)
-			if !live {
-				continue
-			}
-			r.live -= it.size
-			protected := c.protects && c.protected == s.number
-			if !it.expired && (!evict || !merciless && (protected || t.host.recency.credit(s.number) > 0)) {
-				to := t.arena(r.partition) + r.push(it.size)
-				t.copyWithin(to, from, it.size)
-				t.tx.Store(s.addr, slotWord(tagOf(it.hash), to, it.size))
-				copied += it.size
-				if evict {
-					c.spared = append(c.spared, sparedItem{s.number, c.price(t, it.size, meanSize)})
+	c.heap.Leave(v)
+}
+
+func (k *cleaner) walk(v *space.Visit, m mercy) bool {
+	w := &k.walking
+	if *w = (walking{Visit: v, mercy: m, to: v.Queue}); m == spareUsed && !k.host.recency.ordered() {
+		w.to = space.Main
+	}
+	for w.at = v.Skip(0); w.at < v.Size; w.at = w.next {
+		if k.worker.Do(k.walkStep) != nil {
+			k.giveBack()
+			return false
+		}
+		k.account(v.Queue, m, false)
+	}
+	return true
+}
+
+// walking is where a walk has got to.
+type walking struct {
+	*space.Visit
+	mercy    mercy
+	to       space.Queue // of the items that it copies
+	at, next int         // offsets of this transaction's first item and the next one's
+}
+
+// giveBack returns the rooms of a run that did not count, the latest first.
+func (k *cleaner) giveBack() {
+	for i := len(k.met) - 1; i >= 0; i-- {
+		if room := k.met[i].room; room.Size > 0 {
+			k.host.heap.Settle(room, 0)
+		}
+	}
+	k.met = k.met[:0]
+}
+
+// read lists the whole items in a window of the segment, starts loading what it
+// takes to judge them, and returns the offset of the next.
+func (k *cleaner) read(v *space.Visit, from int, m mercy) (next int) {
+	t, c := &k.txn, k.host.Cache
+	n, view := min(v.Size-from, largestItem), c.region.View()
+	t.tx.Read(v.Addr+from, k.window[:n])
+	at := 0
+	for ; at < n; at = v.Skip(from+at) - from {
+		var it item
+		keyAt := at + it.decode(k.window[at:])
+		end := aligned(keyAt + it.keyLen + it.bodyLen)
+		if end > n && at > 0 {
+			break
+		}
+		if m != leaveAll || it.expired(t.now) {
+			hash := c.hash(k.window[keyAt : keyAt+it.keyLen])
+			k.met = append(k.met, met{item: it, at: at, keyAt: keyAt, hash: hash})
+			s := t.peekShard(view, hash)
+			for _, index := range [2]int{s.firstIndex(tagOf(hash)), s.secondIndex(tagOf(hash))} {
+				if view.Prefetch(s.setAddr(index)); m == spareUsed {
+					c.recency.prefetch(s.number(s.setAddr(index)))
 				}
-				continue
 			}
-			t.tx.Store(s.addr, 0)
-			t.countItems(&r, t.partitionOf(it.hash), -1)
-			if it.expired {
-				reclaimed++
-			} else {
-				evicted++
+			if m <= spareUsed {
+				c.heap.PrefetchGhost(hash)
 			}
+		} else if it.expiry != never && (k.soonest == never || it.expiry < k.soonest) {
+			k.soonest = it.expiry
 		}
+		at = end
 	}
-	t.writeRing(&r)
-	if evicted+reclaimed > 0 {
-		t.tx.Reduce(t.header(r.partition)+headerEvictions, hetm.Add, int64(evicted))
-		t.tx.Reduce(t.header(r.partition)+headerReclaimed, hetm.Add, int64(reclaimed))
+	return from + at
+}
+
+// judge removes or copies the live items that read listed.
+func (k *cleaner) judge(v *space.Visit, from int, m mercy, to space.Queue) error {
+	t, heap := &k.txn, k.host.heap
+	for i := range k.met {
+		it, slot := &k.met[i], 0
+		it.generation = t.locate(it.hash).generation()
+		t.eachTagged(tagOf(it.hash), func(addr int, word uint64) bool {
+			if itemAddr(word) == v.Addr+from+it.at {
+				slot, it.word = addr, word
+			}
+			return slot == 0
+		})
+		if slot == 0 {
+			continue
+		}
+		if it.slot, it.size = t.shard.number(slot), it.bodyLen; it.paged() {
+			w := decodeWindow(k.window[it.keyAt+it.keyLen:])
+			it.ref, it.size = w.Ref, int(w.Size)
+		}
+		if it.fate = k.fateOf(it, m); it.fate != copied {
+			t.tx.Store(slot, 0)
+			continue
+		}
+		var ok bool
+		it.room, ok = heap.Take(&k.host.writer, v.Home, to, itemSpan(it.word))
+		if !ok || it.room.Generation != it.generation {
+			return errLacks
+		}
+		t.tx.Write(it.room.Addr, k.window[it.at:it.at+itemSpan(it.word)])
+		t.tx.Store(slot, slotWord(tagOf(it.hash), it.room.Addr, itemSpan(it.word)))
 	}
 	return nil
 }
 
-// evictSpilled frees slots of a full index whose items are all in other arenas.
-// It takes the least recently used item of each of some sets.
-func (t *txn) evictSpilled(r *ring) {
-	start, evicted := t.firstSet(t.hash).index+r.items, 0
-	for i := 0; i < t.sets && evicted < stepItems; i++ {
-		s := set{r.partition, (start + i) % t.sets}
-		line := t.readSet(s, 0)
-		var victim vacancy
-		for way := range ways {
-			t.preferIdler(&victim, t.slot(s, way), wayOf(line, way))
-		}
-		if victim.evicts() {
-			t.evict(victim, r.partition)
-			evicted++
-		}
+func (k *cleaner) fateOf(it *met, m mercy) fate {
+	switch r := &k.host.recency; {
+	case it.expired(k.txn.now):
+		return expired
+	case m == spareNone:
+		return evicted
+	case m > spareUsed, r.ordered() && r.age(it.slot) < k.tooOld, !r.ordered() && r.laps(it.slot) > 0:
+		return copied
 	}
+	return evicted
 }
 
-// price is what a lap costs an item: half of a use at the mean size, and more
-// for a larger one, whose room would hold several. It doubles for each eighth of
-// the arena that this operation has swept in vain, which bounds its wait.
-func (c *cleaner) price(t *txn, size, meanSize int) uint32 {
-	price := min(max(useCredit/2*size/meanSize, 1), 2*useCredit)
-	return uint32(price) << min(8*c.swept/t.arenaSize, 6)
-}
-
-// lookAhead reads the items in about the next span bytes of the ring, and
-// prefetches what deciding on them needs.
-func (c *cleaner) lookAhead(t *txn, r *ring, window []candidate, span int) []candidate {
-	view := t.host.region.View()
-	end := min(r.oldestEnd(), r.tail+span)
-	for at := r.tail; at < end && len(window) < cap(window); {
-		var it item
-		hash := t.host.hash(t.readStart(r, at, &it))
-		window = append(window, candidate{hash, it.footprint(), it.expired(t.now)})
-		at += it.footprint()
-		first := t.firstSet(hash)
-		for _, s := range [2]set{first, t.otherSet(first, tagOf(hash))} {
-			view.Prefetch(t.setAddr(s))
-			t.host.recency.prefetch(t.slot(s, 0).number)
+// account tells the host of a transaction that has committed.
+func (k *cleaner) account(from space.Queue, m mercy, large bool) {
+	c := k.host.Cache
+	ledger := c.openLedger(k.lane, k.txn.now)
+	var moved, lost int
+	for i := range k.met {
+		if it := &k.met[i]; it.fate == evicted {
+			lost += max(itemSpan(it.word), it.size)
 		}
 	}
-	return window
-}
-
-// readStart decodes the item at an offset in the ring, and returns its key.
-func (t *txn) readStart(r *ring, at int, it *item) (key []byte) {
-	const usual = 64 // enough for most headers and keys
-	addr, b := t.arena(r.partition)+at, t.scratch[scratchItem:]
-	t.tx.Read(addr, b[:min(usual, r.size-at)])
-	head := it.decode(b)
-	if end := head + it.keyLen; end > usual {
-		t.tx.Read(addr+usual, b[usual:end])
+	var epitaph space.Epitaph
+	if lost > 0 {
+		epitaph = c.heap.Evicted(from, large, lost)
 	}
-	return b[head : head+it.keyLen]
-}
-
-// slotOf finds the slot that points to the item at addr. A dead item has none.
-func (t *txn) slotOf(hash uint64, addr int) (slot, bool) {
-	s := t.firstSet(hash)
-	for range 2 {
-		line := t.readSet(s, 0)
-		for way := range ways {
-			if itemAddr(wayOf(line, way)) == addr {
-				return t.slot(s, way), true
+	var evictions evictionCounts
+	for i := range k.met {
+		switch it := &k.met[i]; it.fate {
+		case copied, left:
+			if m == spareUsed {
+				c.recency.charge(it.slot, from == space.Probation)
+			}
+			if it.fate == left {
+				continue
+			}
+			if it.expiry != never {
+				c.heap.Expect(it.room.Addr, uint32(it.expiry))
+			}
+			c.heap.Settle(it.room, int(it.room.Size))
+			moved += int(it.room.Size)
+		case expired:
+			ledger.replace(it.hash, it.generation, it.word, it.ref, 0)
+			ledger.reclaim(it.slot)
+			ledger.owed += itemSpan(it.word)
+		case evicted:
+			k.noteEviction(it, &evictions)
+			if c.heap.Bury(it.hash, epitaph); large || it.ref != 0 {
+				ledger.replace(it.hash, it.generation, it.word, it.ref, 0)
+			} else { // its segment is about to be freed
+				ledger.count(it.hash, it.generation, -1, -itemSpan(it.word))
 			}
 		}
-		s = t.otherSet(s, tagOf(hash))
 	}
-	return slot{}, false
+	ledger.close()
+	k.met = k.met[:0]
+	k.moved.Add(uint64(moved))
+	if evictions.all > 0 {
+		k.evictions.Add(evictions.all)
+		k.unfetched.Add(evictions.unfetched)
+		k.timed.Add(evictions.timed)
+		if c.evictedIdle.Load() != evictions.idle {
+			c.evictedIdle.Store(evictions.idle)
+		}
+	}
 }
 
-// settle charges the items that the step copied. It is called last
-// in a transaction, so that an attempt that is cut short ages nothing.
-func (c *cleaner) settle(r recency) {
-	for _, it := range c.spared {
-		r.charge(it.slot, it.price)
+type evictionCounts struct {
+	all, unfetched, timed uint64
+	idle                  uint32 // of the last
+}
+
+func (k *cleaner) noteEviction(it *met, counts *evictionCounts) {
+	c := k.host.Cache
+	idle, marks := c.recency.describe(it.slot, k.txn.now)
+	counts.all, counts.idle = counts.all+1, idle
+	if marks == 0 {
+		counts.unfetched++
 	}
-	c.spared = c.spared[:0]
+	if it.expiry != never {
+		counts.timed++
+	}
+	if fn := c.onEvict.Load(); fn != nil {
+		m := c.clock.nowWithWall()
+		(*fn)(c.describe(m, &it.item, k.window[it.keyAt:it.keyAt+it.keyLen], it.size, it.slot))
+	}
+}
+
+// meetFound lists the entry that the transaction has just read.
+func (k *cleaner) meetFound(hash uint64, generation uint32, slot int, key []byte) *met {
+	t := &k.txn
+	e := &t.found
+	copy(k.window[:], key)
+	k.met = append(k.met[:0], met{item: e.item, hash: hash, generation: generation, slot: t.shard.number(slot), word: e.word, size: e.size})
+	if e.paged() {
+		k.met[0].ref = e.window.Ref
+	}
+	return &k.met[0]
+}
+
+// evictLarge evicts a large value, unless it is spared. One that is held is
+// always spared, since its pages would not come free.
+func (k *cleaner) evictLarge(v space.Victim, m mercy) (progressed bool) {
+	heap := k.host.heap
+	if heap.InUse(v.Ref) {
+		return false
+	}
+	_ = k.do(func(t *txn) error { // it returns only this function's errors
+		k.met = k.met[:0]
+		generation := t.locate(v.Hash).generation()
+		t.eachTagged(tagOf(v.Hash), func(slot int, word uint64) bool {
+			if key := t.readEntry(word, false); t.found.paged() && t.found.window.Ref == v.Ref {
+				it := k.meetFound(v.Hash, generation, slot, key)
+				if it.fate = k.fateOf(it, m); it.fate == copied {
+					it.fate = left
+				} else {
+					t.tx.Store(slot, 0)
+				}
+			}
+			return len(k.met) == 0
+		})
+		return nil
+	})
+	progressed = len(k.met) > 0
+	if progressed && k.met[0].fate == left && !k.host.recency.ordered() {
+		heap.Promote(v.Ref)
+	}
+	k.account(v.Queue, m, true)
+	return progressed
+}
+
+// evictFromSets evicts the least recently used resident of a key's two sets.
+// It is the last resort, for a shard that is full and cannot grow.
+func (k *cleaner) evictFromSets(hash uint64) {
+	r := &k.host.recency
+	_ = k.do(func(t *txn) error { // as above
+		k.met = k.met[:0]
+		generation, tag := t.locate(hash).generation(), tagOf(hash)
+		if t.shard.sets == 0 {
+			return nil
+		}
+		var slot int
+		var word uint64
+		for which, index := range [2]int{t.shard.firstIndex(tag), t.shard.secondIndex(tag)} {
+			line := t.readSet(index, which)
+			for way := range ways {
+				at := t.slotAddr(index, way)
+				if w := wayOf(line, way); w != 0 && (word == 0 || r.idle(t.shard.number(at), t.now) > r.idle(t.shard.number(slot), t.now)) {
+					slot, word = at, w
+				}
+			}
+		}
+		if word != 0 {
+			key := t.readEntry(word, false)
+			k.meetFound(t.host.hash(key), generation, slot, key).fate = evicted
+			t.tx.Store(slot, 0)
+		}
+		return nil
+	})
+	k.account(space.Probation, spareNone, true)
+}
+
+// sampleAges sets tooOld to the age of the least recently used eighth of the items.
+func (k *cleaner) sampleAges() {
+	c := k.host.Cache
+	var room [96]uint16
+	ages, view := room[:0], c.region.View()
+	for tries := 0; len(ages)+ways <= cap(ages) && tries < 256; tries++ {
+		s := c.layout.peekShard(view, rand.Uint64())
+		for at, end := 0, min(s.sets, 1)*setSize; at < end; at += slotSize {
+			if slot := s.setAddr(rand.IntN(s.sets)) + at; view.Peek(slot) != 0 {
+				ages = append(ages, c.recency.age(s.number(slot)))
+			}
+		}
+	}
+	slices.Sort(ages)
+	if k.tooOld = 0; len(ages) > 0 {
+		k.tooOld = ages[len(ages)*7/8]
+	}
 }

@@ -1,9 +1,13 @@
 package cache
 
 // Flush removes every item: now if delay is not positive, and otherwise at the
-// time that it names, in place of any flush that was waiting. It is one
-// transaction, and holds up the others while it clears the index.
+// time that it names, in place of any flush that was waiting. It takes
+// microseconds however large the cache is, and the memory is won back as it is needed.
 func (c *Cache) Flush(delay TTL) {
+	if !c.enter(0) {
+		return
+	}
+	defer c.leave(0)
 	m := c.begin(true)
 	c.admin.mu.Lock()
 	defer c.admin.mu.Unlock()
@@ -22,20 +26,15 @@ func (c *Cache) flushIfDue(now seconds) {
 	}
 }
 
-var zeros [16 << 10]byte
-
-// flush clears flushAt last, so that operations which see it due wait here.
+// flush gives every partition a new generation and an index of no sets. It
+// clears flushAt last, so that operations which see it due wait here.
 func (c *Cache) flush() {
 	c.admin.alone(func(t *txn) {
-		for p := range t.partitions {
-			r := t.readRing(p)
-			if r == (ring{partition: p, size: r.size}) {
-				continue
-			}
-			t.writeRing(&ring{partition: p})
-			for at, end := t.setAddr(set{p, 0}), t.arena(p); at < end && r.items > 0; at += len(zeros) {
-				t.tx.Write(at, zeros[:min(len(zeros), end-at)])
-			}
+		generation := c.heap.Flush()
+		c.census.Store(newCensus(generation, len(c.lanes)))
+		c.slotsFull.Store(false)
+		for p := range t.Partitions {
+			t.tx.Store(t.header(p), uint64(newShape(generation, 0, 0, 0)))
 		}
 	})
 	c.flushAt.Store(uint32(never))

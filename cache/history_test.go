@@ -116,7 +116,7 @@ func linearizable(c *Cache, seed uint64) bool {
 				if client > 0 {
 					results = run(c, ops...)
 				} else {
-					results, _ = update(c, nil, ops...)
+					results, _ = transact(c, nil, ops...)
 					time.Sleep(time.Microsecond) // or it would finish before the device starts
 				}
 				ret := clock.Add(1)

@@ -4,13 +4,15 @@ import (
 	"iter"
 	"slices"
 	"time"
+
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 )
 
 // Item is everything that the cache knows of one key.
 type Item struct {
 	Key, Value []byte
 	Size       int // of the value
-	Footprint  int // of the whole item in the arena
+	Footprint  int // of the whole item, header and key included
 	Flags      uint32
 	CAS        uint64
 	Expires    time.Time // zero if it never does
@@ -18,21 +20,27 @@ type Item struct {
 	Marks      Mark // Stale, AlreadyWon and Fetched
 }
 
+func (c *Cache) describe(m moment, it *item, key []byte, size, slot int) Item {
+	idle, fetched := c.recency.describe(slot, m.now)
+	footprint := it.footprint()
+	if it.paged() {
+		footprint += size
+	}
+	return Item{
+		Key: key, Size: size, Footprint: footprint, Flags: it.flags, CAS: it.cas,
+		Expires: m.wall(it.expiry), Idle: time.Duration(idle) * time.Second, Marks: it.publicMarks() | fetched,
+	}
+}
+
 // Items walks the unexpired items, in no order, without counting as a use of
 // them. Key and Value are valid until the loop's next turn.
 //
 // The walk is many short transactions, and holds nothing while the loop's body
-// runs. An item that changes or moves meanwhile may be seen twice or not at all.
+// runs. A key that is there all along is seen exactly once.
 func (c *Cache) Items(withValues bool) iter.Seq[Item] {
 	return func(yield func(Item) bool) {
-		w := walk{withValues: withValues}
-		for slots := c.layout.partitions * c.layout.sets * ways; w.next < slots; {
-			from, m := w.next, c.begin(true)
-			w.next, w.items = slots, w.items[:0] // as it stays if the cache has closed
-			c.admin.do(func(t *txn) {
-				t.moment = m
-				w.step(t, from, min(from+walkSlots, slots))
-			})
+		w := walk{withValues: withValues, shard: -1}
+		for w.step(c) {
 			for _, it := range w.items {
 				if !yield(it) {
 					return
@@ -42,63 +50,122 @@ func (c *Cache) Items(withValues bool) iter.Seq[Item] {
 	}
 }
 
-const walkSlots = 512 // in one transaction
-
+// walk goes through a shard by its tags, which stay as they are when a slot or an item moves.
 type walk struct {
 	withValues bool
-	next       int // slot number
-	items      []Item
-	bytes      []byte
+	shard      int      // counted over the whole cache
+	tags       []uint32 // of the shard, in order
+	next       int      // in tags
+
+	items []Item
+	bytes []byte
+	large []space.Hold // for each item; held if its value is yet to be copied
 }
 
-func (w *walk) step(t *txn, from, end int) {
-	w.items, w.bytes = w.items[:0], w.bytes[:0]
-	for w.next = from; w.next < end && len(w.bytes) < bufferSize; w.next++ {
-		s := t.slot(set{w.next / ways / t.sets, w.next / ways % t.sets}, w.next%ways)
-		word := t.tx.Load(s.addr)
-		if word == 0 {
-			continue
-		}
-		key, e := t.readEntry(word, false), &t.found
-		if e.expired(t.now) {
-			continue
-		}
-		idle, fetched := t.host.recency.describe(s.number, t.now)
-		it := Item{
-			Key: w.take(len(key)), Size: e.valueLen, Footprint: e.footprint(), Flags: e.flags, CAS: e.cas,
-			Expires: t.wall(e.expiry), Idle: time.Duration(idle) * time.Second, Marks: e.publicMarks() | fetched,
-		}
-		copy(it.Key, key)
-		if w.withValues {
-			it.Value = w.take(e.valueLen)
-			t.tx.Read(e.valueAddr, it.Value)
-		}
-		w.items = append(w.items, it)
+// walkTags is how many tags one transaction looks up.
+const walkTags = 64
+
+// step lists the next few items, and reports false at the end.
+func (w *walk) step(c *Cache) bool {
+	if !c.enter(0) {
+		return false
 	}
+	defer c.leave(0)
+	m, k := c.begin(true), &c.admin
+	w.items = w.items[:0]
+	if w.next == len(w.tags) {
+		if w.shard++; w.shard == c.layout.Partitions*c.layout.shards {
+			return false
+		}
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		return k.do(w.listTags) == nil
+	}
+	k.mu.Lock()
+	from := w.next
+	_ = k.do(func(t *txn) error { // it returns only this function's errors
+		t.moment, w.next = m, from
+		return w.lookUp(t)
+	})
+	k.mu.Unlock()
+	for i, hold := range w.large {
+		if hold.Held() {
+			w.items[i].Value = w.take(hold.Len())
+			copyOut(w.items[i].Value, hold, 0)
+		}
+	}
+	w.release()
+	return true
+}
+
+func (w *walk) release() {
+	for _, hold := range w.large {
+		if hold.Held() {
+			hold.Release()
+		}
+	}
+	w.large = w.large[:0]
+}
+
+func (w *walk) locate(t *txn) {
+	p, number := w.shard/t.shards, w.shard%t.shards
+	t.shard = t.layout.shard(p, number, shape(t.tx.Load(t.header(p))).sets(number))
+}
+
+func (w *walk) listTags(t *txn) error {
+	w.locate(t)
+	w.tags, w.next = w.tags[:0], 0
+	view := t.host.region.View()
+	for index := range t.shard.sets {
+		view.Prefetch(t.shard.setAddr(index + 8))
+		line := t.readSet(index, 0)
+		for way := range ways {
+			if word := wayOf(line, way); word != 0 {
+				w.tags = append(w.tags, uint32(word>>slotTagShift))
+			}
+		}
+	}
+	slices.Sort(w.tags)
+	w.tags = slices.Compact(w.tags)
+	return nil
+}
+
+func (w *walk) lookUp(t *txn) (err error) {
+	w.release()
+	w.items, w.bytes = w.items[:0], w.bytes[:0]
+	w.locate(t)
+	end, view := min(w.next+walkTags, len(w.tags)), t.host.region.View()
+	for _, tag := range w.tags[w.next:end] {
+		if s, tag := &t.shard, uint64(tag); s.sets > 0 && !warmItem(view, s.setAddr(s.firstIndex(tag)), tag) {
+			warmItem(view, s.setAddr(s.secondIndex(tag)), tag)
+		}
+	}
+	for total := 0; w.next < end && total < defaultBuffer && err == nil; w.next++ {
+		t.eachTagged(uint64(w.tags[w.next]), func(slot int, word uint64) bool {
+			key, e := t.readEntry(word, false), &t.found
+			if e.expired(t.now) {
+				return true
+			}
+			it := t.host.describe(t.moment, &e.item, append(w.take(len(key))[:0], key...), e.size, t.shard.number(slot))
+			t.host.state.pin = space.Hold{}
+			if w.withValues && e.paged() {
+				err = t.pinFound()
+			} else if w.withValues {
+				it.Value = w.take(e.size)
+				t.tx.Read(e.bodyAddr, it.Value)
+			}
+			w.items, w.large = append(w.items, it), append(w.large, t.host.state.pin)
+			if t.host.state.pin = (space.Hold{}); w.withValues {
+				total += e.size
+			}
+			return err == nil
+		})
+	}
+	return err
 }
 
 func (w *walk) take(n int) []byte {
 	start := len(w.bytes)
 	w.bytes = slices.Grow(w.bytes, n)[:start+n]
 	return w.bytes[start : start+n : start+n]
-}
-
-// Restore stores an item as Items described it, perhaps in another cache. Size
-// and Footprint are ignored.
-func (c *Cache) Restore(it Item) Status {
-	op := Op{Kind: Set, Modifiers: SetCAS, Key: it.Key, Value: it.Value, Flags: it.Flags, NewCAS: it.CAS}
-	if !it.Expires.IsZero() {
-		op.TTL = max(TTL(it.Expires.Unix()), maxRelative+1)
-	}
-	if it.Marks&Stale != 0 {
-		op.Modifiers |= restoreStale
-	}
-	if it.Marks&AlreadyWon != 0 {
-		op.Modifiers |= restoreWon
-	}
-	r, slot := c.one(op)
-	if r.Status == OK {
-		c.recency.restore(slot, c.clock.now().now, it.Idle, it.Marks&Fetched != 0)
-	}
-	return r.Status
 }

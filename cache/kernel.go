@@ -1,8 +1,10 @@
 package cache
 
 import (
+	"fmt"
 	"slices"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
@@ -16,57 +18,104 @@ const (
 	inModifiers = 14 // u16
 	inShort     = 16
 
-	inNextCAS  = 16 // u64: the CAS value for a change, which is Op.NewCAS under SetCAS
-	inCAS      = 24 // u64
-	inDelta    = 32 // u64
-	inInitial  = 40 // u64
-	inExpiry   = 48 // u32, like the next two a moment on the cache's clock
-	inVivify   = 52
-	inRecache  = 56
-	inFlags    = 60 // u32
-	inValueLen = 64 // u32
-	inLong     = 68
+	inNextCAS        = 16 // u64: the CAS value for a change, which is Op.NewCAS under SetCAS
+	inCAS            = 24 // u64
+	inDelta          = 32 // u64
+	inInitial        = 40 // u64
+	inRoom           = 48 // u64: the address of room for a new item
+	inRoomSize       = 56 // u32: 0 if there is none
+	inRoomGeneration = 60 // u32
+	inExpiry         = 64 // u32, like the next two a moment on the cache's clock
+	inVivify         = 68
+	inRecache        = 72
+	inFlags          = 76 // u32
+	inValueLen       = 80 // u32
+	inLong           = 84
 )
 
-// A kernel's output is a header and then the value. It stops at outShort
-// unless the status is OK.
+// A kernel's output is a header and then the value. The header stops at outLong
+// if the call wrote, and otherwise at outHit if the status is OK, or at outShort.
 const (
-	outStatus = 0 // u8
-	outMarks  = 1 // u8
-	outUse    = 2 // u8
-	outMoved  = 3 // u8
-	outSlot   = 4 // u32
-	outShort  = 8
+	outStatus  = 0 // u8
+	outMarks   = 1 // u8
+	outUse     = 2 // u8
+	outChanged = 3 // u8
+	outEcho    = 4 // u32: the low half of the hash, which ties the output to its call
+	outSlot    = 8 // u64
+	outShort   = 16
 
-	outCAS     = 8  // u64
-	outNumber  = 16 // u64
-	outFlags   = 24 // u32
-	outSize    = 28 // u32
-	outTTL     = 32 // i32
-	outOldTTL  = 36 // i32
-	outMovedTo = 40 // u32
-	outLong    = 44
+	outCAS    = 16 // u64
+	outFlags  = 24 // u32
+	outSize   = 28 // u32
+	outTTL    = 32 // i32
+	outOldTTL = 36 // i32
+	outHit    = 40
+
+	outNumber     = 40 // u64
+	outAddr       = 48 // u64; the rest are the fields of an effect
+	outMovedTo    = 56 // u64
+	outUnlinked   = 64 // u64
+	outDropped    = 72 // u64
+	outGeneration = 80 // u32
+	outPlaced     = 84 // u32
+	outExpiry     = 88 // u32
+	outLong       = 92
 )
 
 // newKernel returns the one kernel that runs every operation. It knows the
 // layout and nothing else of the host.
 func newKernel(l layout) *hetm.Kernel {
-	return &hetm.Kernel{Func: l.runKernel, Prefetch: l.prefetchKernel, Source: l.source(), Name: kernelName}
+	return &hetm.Kernel{Func: l.runKernel, Prefetch: l.prefetchKernel, Verify: l.verifyOutput, Source: l.source(), Name: kernelName}
 }
 
 func encodeOp(dst []byte, b *Batch, i int) []byte {
-	op, m := &b.Ops[i], b.txn.moment
-	dst = le.AppendUint64(dst, b.states[i].hash)
+	op, s := &b.Ops[i], &b.states[i]
+	if !op.plainGet() {
+		b.cache.undo(s)
+		if size := b.cache.layout.roomFor(op, s.cas); size > 0 && !b.cache.slotsFull.Load() {
+			s.room, _ = b.cache.heap.TakeLines(&b.device, b.cache.layout.partitionOf(s.hash), b.cache.heap.QueueFor(s.hash), size)
+			if s.room.Size == 0 {
+				b.cache.deviceInserts.Store(true)
+			}
+		}
+	}
+	return appendInput(dst, op, s, b.txn.moment)
+}
+
+// roomFor is the footprint of the item that an operation would create. A counter
+// that outgrows its item, and a touch that does, go to the CPU instead.
+func (l *layout) roomFor(op *Op, cas uint64) int {
+	it := item{cas: cas, flags: op.Flags, keyLen: len(op.Key), bodyLen: len(op.Value)}
+	ttl := op.TTL
+	switch {
+	case op.Kind >= Set && op.Kind <= Replace:
+	case op.Kind == Delete || !op.has(Vivify):
+		return 0
+	case op.Kind == Get:
+		it.bodyLen, ttl = 0, op.VivifyTTL
+	default:
+		it.bodyLen, ttl = len("18446744073709551615"), op.VivifyTTL
+	}
+	if op.has(SetCAS) {
+		it.cas = op.NewCAS
+	}
+	if ttl != 0 || l.alwaysTimed {
+		it.bits = headTimed
+	}
+	return it.footprint()
+}
+
+func appendInput(dst []byte, op *Op, s *opState, m moment) []byte {
+	dst = le.AppendUint64(dst, s.hash)
 	dst = le.AppendUint64(dst, uint64(m.now)|uint64(op.Kind)<<32|uint64(len(op.Key))<<40|uint64(op.Modifiers)<<48)
 	if op.plainGet() {
 		dst = append(dst, op.Key...)
 	} else {
-		b.cache.warmRecency(b.states[i].hash)
-		next := op.NewCAS
-		if !op.has(SetCAS) {
-			next = b.cache.lastCAS.Add(1)
+		next := s.cas
+		if op.has(SetCAS) {
+			next = op.NewCAS
 		}
-		for _, word := range [...]uint64{next, op.CAS, op.Delta, op.Initial} {
+		for _, word := range [...]uint64{next, op.CAS, op.Delta, op.Initial, uint64(s.room.Addr), uint64(s.room.Size) | uint64(s.room.Generation)<<32} {
 			dst = le.AppendUint64(dst, word)
 		}
 		for _, ttl := range [...]TTL{op.TTL, op.VivifyTTL, op.RecacheTTL} {
@@ -82,23 +131,25 @@ func encodeOp(dst []byte, b *Batch, i int) []byte {
 }
 
 func (l *layout) prefetchKernel(v hetm.View, in []byte, step int) bool {
-	return l.warm(v, le.Uint64(in[inHash:]), step)
+	return l.warm(v, le.Uint64(in[inHash:]), step) >= 0
 }
 
 func (l *layout) runKernel(tx hetm.Tx, in, out []byte) ([]byte, error) {
 	// The thread's output buffer is the only memory that a kernel has.
-	const scratchAt = outLong + maxKernelValue
+	const scratchAt = outLong + largestItem
 	out = slices.Grow(out, scratchAt+scratchSize)[:scratchAt+scratchSize]
 	var t txn
 	t.tx, t.layout, t.now = tx, l, seconds(le.Uint32(in[inNow:]))
 	t.scratch, t.buffer = (*scratch)(out[scratchAt:]), out[outLong:scratchAt]
 
 	var op Op
+	t.hash = le.Uint64(in[inHash:])
 	op.Kind, op.Modifiers = Kind(in[inKind]), Modifier(le.Uint16(in[inModifiers:]))
 	if keyLen := int(in[inKeyLen]); op.plainGet() {
 		op.Key = in[inShort : inShort+keyLen]
 	} else {
 		t.cas = le.Uint64(in[inNextCAS:])
+		t.room = space.Room{Addr: int(le.Uint64(in[inRoom:])), Size: int32(le.Uint32(in[inRoomSize:])), Generation: le.Uint32(in[inRoomGeneration:])}
 		op.NewCAS, op.CAS = t.cas, le.Uint64(in[inCAS:])
 		op.Delta, op.Initial = le.Uint64(in[inDelta:]), le.Uint64(in[inInitial:])
 		op.TTL, op.VivifyTTL = TTL(le.Uint32(in[inExpiry:])), TTL(le.Uint32(in[inVivify:]))
@@ -106,47 +157,94 @@ func (l *layout) runKernel(tx hetm.Tx, in, out []byte) ([]byte, error) {
 		op.Key = in[inLong : inLong+keyLen]
 		op.Value = in[inLong+keyLen:][:le.Uint32(in[inValueLen:])]
 	}
-	if t.run(&op, le.Uint64(in[inHash:])) != nil {
+	if t.run(&op) != nil {
 		return out[:0], hetm.ErrCapacity
 	}
+	n := putOutput(out, &op.Result, t.hash, &t.effect)
+	return out[:n+copy(out[n:], op.Result.Value)], nil
+}
 
-	r := &op.Result
-	out[outStatus], out[outMarks], out[outUse], out[outMoved] = byte(r.Status), byte(r.Marks), byte(t.trace.use), 0
-	le.PutUint32(out[outSlot:], t.trace.slot)
-	if r.Status != OK {
-		return out[:outShort], nil
+func outputLen(status Status, changed bool) int {
+	switch {
+	case changed:
+		return outLong
+	case status == OK:
+		return outHit
 	}
-	if t.trace.moved {
-		out[outMoved] = 1
-	}
+	return outShort
+}
+
+// putOutput writes an output's header, and returns its length.
+func putOutput(out []byte, r *Result, hash uint64, s *effect) int {
+	out[outStatus], out[outMarks], out[outUse], out[outChanged] = byte(r.Status), byte(r.Marks), byte(s.use), 0
+	le.PutUint32(out[outEcho:], uint32(hash))
+	le.PutUint64(out[outSlot:], uint64(s.slot))
 	le.PutUint64(out[outCAS:], r.CAS)
-	le.PutUint64(out[outNumber:], r.Number)
 	le.PutUint32(out[outFlags:], r.Flags)
 	le.PutUint32(out[outSize:], r.Size)
 	le.PutUint32(out[outTTL:], uint32(r.TTL))
 	le.PutUint32(out[outOldTTL:], uint32(r.OldTTL))
-	le.PutUint32(out[outMovedTo:], t.trace.movedTo)
-	return out[:outLong+copy(out[outLong:], r.Value)], nil
+	if s.changed {
+		out[outChanged] = 1
+		le.PutUint64(out[outNumber:], r.Number)
+		le.PutUint64(out[outAddr:], uint64(s.addr))
+		le.PutUint64(out[outMovedTo:], uint64(s.movedTo))
+		le.PutUint64(out[outUnlinked:], s.unlinked)
+		le.PutUint64(out[outDropped:], uint64(s.dropped))
+		le.PutUint32(out[outGeneration:], s.generation)
+		le.PutUint32(out[outPlaced:], uint32(s.placed))
+		le.PutUint32(out[outExpiry:], uint32(s.expiry))
+	}
+	return outputLen(r.Status, s.changed)
+}
+
+// verifyOutput refuses what no kernel could have made of the input, so that a
+// faulty device can neither answer for another key nor lead the host out of its tables.
+func (l *layout) verifyOutput(in, out []byte) error {
+	if len(out) < outShort {
+		return fmt.Errorf("an output of %d bytes", len(out))
+	}
+	status, changed, slots := Status(out[outStatus]), out[outChanged] != 0, uint64(l.Partitions*l.partitionSlots())
+	head := outputLen(status, changed)
+	if status < OK || status > BadKey || use(out[outUse]) > vivified || len(out) < head ||
+		le.Uint32(out[outEcho:]) != le.Uint32(in[inHash:]) || le.Uint64(out[outSlot:]) >= slots {
+		return fmt.Errorf("an output that is malformed or another call's: %x", out[:outShort])
+	}
+	op := Op{Kind: Kind(in[inKind]), Modifiers: Modifier(le.Uint16(in[inModifiers:]))}
+	value := 0
+	if op.Kind == Get && status == OK && !op.has(OmitValue) && Mark(out[outMarks])&Unchanged == 0 {
+		value = int(le.Uint32(out[outSize:]))
+	}
+	if len(out) != head+value || value > MaxInline {
+		return fmt.Errorf("an output of %d bytes for a value of %d", len(out), value)
+	}
+	if !changed {
+		return nil
+	}
+	addr, placed := le.Uint64(out[outAddr:]), le.Uint32(out[outPlaced:])
+	if addr >= uint64(l.size()) || itemAddr(le.Uint64(out[outUnlinked:])) >= l.size() || le.Uint64(out[outMovedTo:]) > slots ||
+		placed > 0 && (op.plainGet() || placed > le.Uint32(in[inRoomSize:]) || addr != le.Uint64(in[inRoom:])) {
+		return fmt.Errorf("an output with changes outside the call's room or the region: %x", out[outHit:outLong])
+	}
+	return nil
 }
 
 func decodeResult(b *Batch, i int, out []byte) {
-	r, tr := &b.Ops[i].Result, &b.states[i].trace
+	r, e := &b.Ops[i].Result, &b.states[i].effect
 	*r = Result{Status: Status(out[outStatus]), Marks: Mark(out[outMarks])}
-	*tr = trace{slot: le.Uint32(out[outSlot:]), use: use(out[outUse]), moved: out[outMoved] != 0}
-	if r.Status != OK {
-		return
+	e.slot, e.use, e.changed = int(le.Uint64(out[outSlot:])), use(out[outUse]), out[outChanged] != 0
+	if b.cache.recency.prefetch(e.slot); r.Status == OK {
+		r.CAS, r.Flags, r.Size = le.Uint64(out[outCAS:]), le.Uint32(out[outFlags:]), le.Uint32(out[outSize:])
+		r.TTL, r.OldTTL = int32(le.Uint32(out[outTTL:])), int32(le.Uint32(out[outOldTTL:]))
 	}
-	r.CAS, r.Number = le.Uint64(out[outCAS:]), le.Uint64(out[outNumber:])
-	r.Flags, r.Size = le.Uint32(out[outFlags:]), le.Uint32(out[outSize:])
-	r.TTL, r.OldTTL = int32(le.Uint32(out[outTTL:])), int32(le.Uint32(out[outOldTTL:]))
-	tr.movedTo = le.Uint32(out[outMovedTo:])
-	if value := out[outLong:]; len(value) > 0 {
-		if len(b.fromDevice)+len(value) > cap(b.fromDevice) {
-			b.fromDevice = larger(b.fromDevice, len(value))[:0]
-		}
-		start := len(b.fromDevice)
-		b.fromDevice = append(b.fromDevice, value...)
-		r.Value = b.fromDevice[start:len(b.fromDevice):len(b.fromDevice)]
+	if e.changed {
+		r.Number, e.addr, e.movedTo = le.Uint64(out[outNumber:]), int(le.Uint64(out[outAddr:])), int(le.Uint64(out[outMovedTo:]))
+		e.unlinked, e.dropped = le.Uint64(out[outUnlinked:]), space.Ref(le.Uint64(out[outDropped:]))
+		e.generation, e.placed, e.expiry = le.Uint32(out[outGeneration:]), int32(le.Uint32(out[outPlaced:])), seconds(le.Uint32(out[outExpiry:]))
+		e.linksPages = false
+		b.cache.anticipate(e)
 	}
-	b.cache.recency.shield(tr)
+	if value := out[outputLen(r.Status, e.changed):]; len(value) > 0 {
+		r.Value = b.values.keep(value)
+	}
 }

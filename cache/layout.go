@@ -3,147 +3,191 @@ package cache
 import (
 	"math/bits"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
-// The region is cut into partitions, so that writes to different ones share no
-// line. Each has a header, an index and an arena, and all zeros is an empty one:
+// The region is cut into partitions, and those into blocks. A partition's index
+// grows up from its first block, and the rest hold items. All zeros is empty:
 //
-//	| ring and counters | index: sets of 8 slots | arena: a ring of items |
+//	| header | index: rows of sets | free | segments and pages, in any order |
 //
-// A key's hash picks its partition and two sets there. Its item is in that
-// partition's arena, unless that was full while another had room.
+// The index is many small tables, called shards, so that one short transaction
+// can resize one. A row has one set of each shard; a shard with n sets has them
+// in the first n rows. The header is one word, a [shape].
 const (
-	// Words of the header. Ring offsets count from the start of the arena.
-	headerHead      = 0  // where the next item goes
-	headerTail      = 8  // the oldest item
-	headerEnd       = 16 // where the items stop if head has wrapped, or else 0
-	headerLive      = 24 // bytes of this arena that slots point to
-	headerItems     = 32 // slots in use in this index
-	headerRingSize  = 40
-	headerEvictions = 64
-	headerReclaimed = 72
-	headerSize      = 128
+	headerSize = hetm.LineSize
 
-	ways       = 8
-	slotSize   = 8
-	setSize    = ways * slotSize // one line
-	indexShare = 8               // the index takes one part in this many
+	ways     = 8
+	slotSize = 8
+	setSize  = ways * slotSize // one line
 
-	// A slot is 0, or a tag, the item's footprint and its address, the last two
-	// in units of itemAlign. The footprint lets one read fetch a whole item.
-	slotTagShift  = 48
-	slotSizeShift = 38
-	slotSizeLarge = 1<<10 - 1 // this much or more
+	// A slot is 0, or a tag, the item's footprint less one and its address, the
+	// last two in units of itemAlign. The footprint lets one read fetch a whole item.
+	tagBits       = 18
+	slotTagShift  = 64 - tagBits
+	slotSizeShift = 36
+	slotSizeMask  = 1<<(slotTagShift-slotSizeShift) - 1
 	slotAddrMask  = 1<<slotSizeShift - 1
 
-	// A hash gives the partition (top bits, the highest being the home side),
-	// the tag (16 bits from hashTagShift), and the first set (low 32 bits).
+	// A hash gives the partition (top bits, the highest being the home side), the
+	// tag, and the shard (low 32 bits). The tag alone picks a key's two sets in
+	// its shard, so a slot can move without its item being read.
 	hashTagShift  = 32
 	hashLaneShift = 52
-	// A key's second set is (tag*tagMixer scaled to the sets) minus its first,
-	// so a slot's other set is known without reading the item.
-	tagMixer = 0x9e3779b1
+	tagMixer      = 0x9e3779b1
 	// A key goes to its first set while that has fewer residents than this, so
 	// that in a sparse index a hit costs one line.
 	firstSetLoad = 6
 
 	maxPartitions = 64
+	// Each partition leaves a few blocks partly filled, so it should have many.
+	partitionMemory = 8 << 20
+	// stripeMemory is what a partition needs for each set of open segments.
+	stripeMemory = 2 << 20
+	blockShift   = 15
+	shardSets    = 512 // at most
+	// The host keeps some bytes for each slot, outside the memory limit. One slot
+	// for this many bytes of memory keeps them near a twelfth of it.
+	bytesPerSlot, bytesPerSlotLRU = 48, 72
 )
 
 // layout is the geometry of one cache. It never changes, so kernels may use it.
 type layout struct {
-	partitions     int
-	partitionShift uint // of a hash; 64 with one partition
+	space.Geometry
+	partitionShift uint // of a hash
 	partitionSize  int
-	sets           int // in a partition
-	arenaOffset    int
-	arenaSize      int
-	maxItems       int // in a partition; the rest of the slots keep placement easy
+	shards         int // in a partition
+	maxSets        int // in a shard
 	maxValue       int
+	// alwaysTimed gives every item room for an expiry, so that a touch works in
+	// a full cache that may not evict.
+	alwaysTimed bool
 }
 
-// newLayout picks as many partitions as can each hold several of the largest
-// values, and two, one for each side, if they can each hold one.
-func newLayout(memory int64, maxValue, granule int) layout {
-	roomy := max(int64(maxValue)*8, 1<<20)
-	n := min(max(memory/roomy, 1), maxPartitions)
-	if n == 1 && memory/2/indexShare*(indexShare-1) >= int64(maxValue)+txOverhead {
-		n = 2
+func newLayout(o *Options, workers int) layout {
+	memory := int(o.Memory)
+	log := bits.Len(uint(min(max(memory/partitionMemory, 2), maxPartitions))) - 1
+	l := layout{partitionShift: uint(64 - log), maxValue: o.MaxValue, alwaysTimed: o.NoEvict}
+	// A granule must not span two blocks, or a merge could undo a fill.
+	l.Partitions, l.Shift = 1<<log, uint(min(max(blockShift, bits.Len(uint(o.Region.Granule))-1), blockShift+1))
+	l.Stripes = min(max(memory>>log/stripeMemory, 1), workers)
+	l.Limit = memory >> l.Shift
+	l.Overdraft = l.Limit/256 + 2*l.Partitions
+	l.Blocks = (l.Limit+l.Overdraft+2*(l.Stripes+1))>>log + 1
+	l.partitionSize = l.Blocks << l.Shift
+
+	sets := memory >> log / bytesPerSlot / ways
+	if o.Eviction == LRU {
+		sets = memory >> log / bytesPerSlotLRU / ways
 	}
-	log := bits.Len64(uint64(n)) - 1
-	unit := max(granule, 4096)
-	l := layout{partitions: 1 << log, partitionShift: uint(64 - log), maxValue: maxValue}
-	l.partitionSize = int(memory>>log) / unit * unit
-	l.arenaOffset = l.partitionSize / indexShare
-	l.arenaSize = l.partitionSize - l.arenaOffset
-	l.sets = (l.arenaOffset - headerSize) / setSize
-	l.maxItems = l.sets * ways / 16 * 15
+	l.shards = (sets+shardSets-1)/shardSets | 1 // odd, so that a shard's lines spread over a processor's cache
+	l.maxSets = sets / l.shards
 	return l
 }
 
-func (l *layout) partitionOf(hash uint64) int { return int(hash >> l.partitionShift) }
+func (l *layout) size() int                   { return l.Partitions * l.partitionSize }
+func (l *layout) partitionOf(hash uint64) int { return int(hash >> (l.partitionShift & 63)) }
+func (l *layout) shardOf(hash uint64) int     { return int(uint64(uint32(hash)) * uint64(l.shards) >> 32) }
 func (l *layout) header(partition int) int    { return partition * l.partitionSize }
-func (l *layout) arena(partition int) int     { return l.header(partition) + l.arenaOffset }
+func (l *layout) partitionSlots() int         { return l.shards * l.maxSets * ways }
 
-// set names one line of a partition's index.
-type set struct{ partition, index int }
-
-func tagOf(hash uint64) uint64 { return hash >> hashTagShift & 0xffff }
-
-func (l *layout) firstSet(hash uint64) set {
-	return set{l.partitionOf(hash), int(uint64(uint32(hash)) * uint64(l.sets) >> 32)}
+// indexBlocks is how many blocks hold a header and some rows.
+func (l *layout) indexBlocks(rows int) int {
+	return (headerSize + rows*l.shards*setSize + l.BlockSize() - 1) >> l.Shift
 }
 
-func (l *layout) otherSet(s set, tag uint64) set {
-	index := int(uint64(uint32(tag)*tagMixer)*uint64(l.sets)>>32) - s.index
-	if index < 0 {
-		index += l.sets
+func tagOf(hash uint64) uint64 { return hash >> hashTagShift & (1<<tagBits - 1) }
+
+// shape is a partition's header: its generation, and the sets in each shard.
+// Shards before the cursor have wide sets and the rest have narrow, so the index
+// grows as the cursor moves up and shrinks as it moves down.
+type shape uint64
+
+const (
+	shapeSetsMask        = 1<<10 - 1
+	shapeWideShift       = 10
+	shapeCursorShift     = 20
+	shapeCursorMask      = 1<<20 - 1
+	shapeGenerationShift = 40
+)
+
+func newShape(generation uint32, narrow, wide, cursor int) shape {
+	return shape(generation)<<shapeGenerationShift | shape(cursor<<shapeCursorShift|wide<<shapeWideShift|narrow)
+}
+
+func (s shape) generation() uint32 { return uint32(s >> shapeGenerationShift) }
+func (s shape) narrow() int        { return int(s & shapeSetsMask) }
+func (s shape) wide() int          { return int(s >> shapeWideShift & shapeSetsMask) }
+func (s shape) cursor() int        { return int(s >> shapeCursorShift & shapeCursorMask) }
+
+func (s shape) sets(shard int) int {
+	if shard < s.cursor() {
+		return s.wide()
 	}
-	return set{s.partition, index}
+	return s.narrow()
 }
 
-func (l *layout) setAddr(s set) int { return l.header(s.partition) + headerSize + s.index*setSize }
-
-// slot names one way of one set.
-type slot struct {
-	addr   int
-	number uint32 // counted over the whole cache; it indexes the recency table
+// shard is where one small table is, for as long as its partition keeps its shape.
+type shard struct {
+	first  int // the address of set 0
+	stride int // from one set to the next
+	sets   int
+	bias   int // an address less this, in slots, is a slot's number in the whole cache
 }
 
-func (l *layout) slot(s set, way int) slot {
-	return slot{l.setAddr(s) + way*slotSize, uint32((s.partition*l.sets+s.index)*ways + way)}
+func (l *layout) shard(partition, number, sets int) shard {
+	base := l.header(partition) + headerSize
+	return shard{base + number*setSize, l.shards * setSize, sets, base - partition*l.partitionSlots()*slotSize}
 }
+
+func (s *shard) firstIndex(tag uint64) int { return int(tag * uint64(s.sets) >> tagBits) }
+func (s *shard) secondIndex(tag uint64) int {
+	return int(uint64(uint32(tag)*tagMixer) * uint64(s.sets) >> 32)
+}
+
+// otherIndex is a tag's set that is not the given one, unless its two are the same.
+func (s *shard) otherIndex(tag uint64, index int) int {
+	return s.firstIndex(tag) + s.secondIndex(tag) - index
+}
+
+func (s *shard) setAddr(index int) int { return s.first + index*s.stride }
+
+// number indexes the host's tables by a slot's address.
+func (s *shard) number(slot int) int { return int(uint(slot-s.bias) / slotSize) }
 
 func slotWord(tag uint64, addr, footprint int) uint64 {
-	return tag<<slotTagShift | uint64(min(footprint/itemAlign, slotSizeLarge))<<slotSizeShift | uint64(addr/itemAlign)
+	return tag<<slotTagShift | uint64(footprint/itemAlign-1)<<slotSizeShift | uint64(addr/itemAlign)
 }
 
 func hasTag(word, tag uint64) bool { return word>>slotTagShift == tag && word != 0 }
 func itemAddr(word uint64) int     { return int(word&slotAddrMask) * itemAlign }
+func itemSpan(word uint64) int     { return int(word>>slotSizeShift&slotSizeMask+1) * itemAlign }
 
-// itemSpan is the item's footprint, or largeItem if it is at least that.
-func itemSpan(word uint64) int { return int(word>>slotSizeShift&slotSizeLarge) * itemAlign }
-
-const largeItem = slotSizeLarge * itemAlign
+// peekShard is a key's shard as a view shows it, which is good only for hints.
+func (l *layout) peekShard(v hetm.View, hash uint64) shard {
+	p, number := l.partitionOf(hash), l.shardOf(hash)
+	return l.shard(p, number, min(shape(v.Peek(l.header(p))).sets(number), l.maxSets))
+}
 
 // warm is a step of prefetching for a key: its first set, then its item or its
 // second set, then its item. Memory latency is most of an operation's cost.
-func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
-	s, tag := l.firstSet(hash), tagOf(hash)
-	switch step {
-	case 0:
-	case 1:
-		if warmItem(v, l.setAddr(s), tag) {
-			return false
+// It returns the number of the first slot that it asked for, or -1 when it is done.
+func (l *layout) warm(v hetm.View, hash uint64, step int) (slot int) {
+	s, tag := l.peekShard(v, hash), tagOf(hash)
+	set := s.setAddr(s.firstIndex(tag))
+	if step > 0 {
+		second := s.setAddr(s.secondIndex(tag))
+		if step == 2 {
+			set = second
 		}
-		s = l.otherSet(s, tag)
-	default:
-		warmItem(v, l.setAddr(l.otherSet(s, tag)), tag)
-		return false
+		if warmItem(v, set, tag) || step == 2 {
+			return -1
+		}
+		set = second
 	}
-	v.Prefetch(l.setAddr(s))
-	return true
+	v.Prefetch(set)
+	return s.number(set)
 }
 
 func warmItem(v hetm.View, setAddr int, tag uint64) bool {

@@ -85,7 +85,7 @@ func (m *model) apply(op *Op) error {
 			} else {
 				n -= min(n, op.Delta)
 			}
-			if next.value = fmt.Appendf(nil, "%-*d", len(it.value), n); err != nil || len(it.value) > longestNumber {
+			if next.value = fmt.Appendf(nil, "%-*d", len(it.value), n); err != nil {
 				want = NotNumber
 			} else if r.Number != n {
 				return fmt.Errorf("count %q: %d, want %d", k, r.Number, n)
@@ -159,7 +159,7 @@ func exercise(c *Cache, m *model, seed uint64, batches, keys int, clock *testClo
 		if clock != nil && rng.IntN(10) == 0 {
 			clock.advance(time.Second)
 			m.now++
-			c.sweeper.tick()
+			c.tick()
 		}
 	}
 	return nil
@@ -217,20 +217,33 @@ func TestStressWithEvictions(t *testing.T) {
 
 func TestCheckFindsCorruption(t *testing.T) {
 	for name, corrupt := range map[string]func(t *txn){
-		"lost slot":    func(t *txn) { t.tx.Store(t.found.slot.addr, 0) },
-		"wrong tag":    func(t *txn) { t.tx.Store(t.found.slot.addr, t.tx.Load(t.found.slot.addr)^1<<63) },
-		"stray slot":   func(t *txn) { t.tx.Store(t.found.slot.addr^8, t.tx.Load(t.found.slot.addr)+1) },
-		"wrong count":  func(t *txn) { t.tx.Reduce(headerItems, hetm.Add, 1) },
-		"wrong length": func(t *txn) { t.found.valueLen += 64; t.rewriteHeader() },
-		"wrong key":    func(t *txn) { t.tx.Write(t.found.valueAddr-1, []byte("z")) },
+		"lost slot":   func(t *txn) { t.tx.Store(t.found.slot, 0) },
+		"wrong tag":   func(t *txn) { t.tx.Store(t.found.slot, t.found.word^1<<63) },
+		"wrong span":  func(t *txn) { t.tx.Store(t.found.slot, t.found.word+1<<slotSizeShift) },
+		"stray slot":  func(t *txn) { t.tx.Store(t.found.slot^32, t.found.word+1) },
+		"second slot": func(t *txn) { t.tx.Store(t.found.slot^32, t.found.word) },
+		"wrong count": func(t *txn) { t.host.census.Load().lanes[0].items[0].Add(2) },
+		"wrong bytes": func(t *txn) { t.host.census.Load().lanes[0].bytes.Add(4) },
+		"wrong shape": func(t *txn) { t.tx.Store(0, uint64(newShape(7, 0, 0, 0))) },
+		"wrong length": func(t *txn) {
+			t.tx.Store(itemAddr(t.found.word), t.tx.Load(itemAddr(t.found.word))+64<<headBodyShift)
+		},
+		"wrong key":     func(t *txn) { t.tx.Write(t.found.bodyAddr-1, []byte("z")) },
+		"wrong window":  func(t *txn) { t.tx.Store(t.found.bodyAddr+8, 1) },
+		"freed pages":   func(t *txn) { t.host.heap.Unlink(t.found.window.Ref) },
+		"leaked a room": func(t *txn) { t.host.heap.Take(&t.host.writer, 0, 0, 64) },
 	} {
 		c, err := New(Options{Memory: 2 << 20})
 		if err != nil {
 			t.Fatal(err)
 		}
-		fill(c, "k", 0, 1, 10, 0)
-		c.admin.do(func(t *txn) {
+		fill(c, "k", 0, 1, 10_000, 0)
+		if err := c.Check(); err != nil {
+			t.Fatal(err)
+		}
+		c.admin.alone(func(t *txn) {
 			t.hash = c.hash(key("k", 0))
+			t.locate(t.hash)
 			t.find(key("k", 0), false)
 			corrupt(t)
 		})

@@ -49,10 +49,17 @@ const (
 	OmitValue
 	// NoBump (u) makes Get leave the item's recency alone.
 	NoBump
+	// Fresh makes DropValue leave a new item, as md's x does: it has Op.Flags,
+	// and expires only under UpdateTTL.
+	Fresh
+	// TouchFirst makes Recache judge the expiry that UpdateTTL sets, not the old one.
+	TouchFirst
+	// Supersede makes a write that ends in NoMemory remove the old value, as a
+	// plain Set does.
+	Supersede
 
-	// Restore's Set stores these marks.
-	restoreStale
-	restoreWon
+	// restoring makes Set take its marks from Op.Initial and its idle seconds from Op.Delta.
+	restoring
 )
 
 // TTL is a lifetime as memcached counts it: 0 is forever, a negative one has
@@ -63,6 +70,7 @@ type TTL int64
 type Op struct {
 	Key        []byte
 	Value      []byte
+	Pages      Pages // takes the place of Value; see Cache.Reserve
 	Kind       Kind
 	Modifiers  Modifier
 	Flags      uint32 // opaque to the cache
@@ -88,8 +96,9 @@ const (
 	Exists           // the CAS value differs
 	NotNumber        // Incr or Decr met a value that is not a 64-bit decimal
 	TooLarge         // the value would pass Options.MaxValue; nothing changed
-	NoMemory         // full under Options.NoEvict; a plain Set removes the old value
+	NoMemory         // full under Options.NoEvict, or of held Pages; a plain Set removes the old value
 	BadKey           // the key is empty or longer than MaxKeyLen
+	Closed           // the cache has been closed
 )
 
 // Mark is a fact about the item that an operation met.
@@ -110,7 +119,9 @@ const (
 // its fields are set only when Status is OK.
 type Result struct {
 	// Value is what Get read. It belongs to the batch or transaction.
-	Value  []byte
+	Value []byte
+	// Pages is instead a large value that Get read under Batch.InPlace. The caller must release it.
+	Pages  Pages
 	CAS    uint64
 	Number uint64 // the value after Incr or Decr
 	Flags  uint32

@@ -142,7 +142,7 @@ func TestLargeValuesComeInBoundedRuns(t *testing.T) {
 				total += len(op.Result.Value)
 				i++
 			}
-			if total > 1<<20+2*bufferSize {
+			if total > 1<<20+2*defaultBuffer {
 				t.Errorf("a run of %d bytes", total)
 			}
 		}

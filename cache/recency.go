@@ -1,19 +1,11 @@
 package cache
 
 import (
-	"time"
+	"errors"
+	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/internal/mem"
 )
-
-// trace is what an operation tells the host about how it used the index.
-type trace struct {
-	slot    uint32
-	movedTo uint32 // where the slot's earlier resident went, if moved
-	use     use
-	moved   bool
-	protect bool // it needs room, and cleaning should spare the slot's item
-}
 
 // use is how an operation bears on an item's recency.
 type use uint8
@@ -30,48 +22,123 @@ const (
 )
 
 // recency has a word for each slot: the second of its item's last use, whether
-// the item has been read since it was stored, and the credit that its uses have
-// earned. The cleaner spares an item with credit, and charges it for each lap.
+// the item has been read since it was stored, and the laps of its queue that
+// its uses have earned. Under LRU it also has the tick of that last use.
 //
 // It is outside the region, so that a get writes nothing that could conflict or
 // need shipping. Both sides report into this one table when their operations
 // commit, so stealing hides no use. It is a hint, and races on it are harmless.
-type recency []byte
-
-const (
-	useCredit    = 8
-	maxCredit    = 63
-	fetchedBit   = 64
-	secondsShift = 7 // which leaves 388 days before idle times wrap
-)
-
-func (r recency) get(slot uint32) uint32 { return le.Uint32(r[4*int(slot):]) }
-func (r recency) set(slot, word uint32)  { le.PutUint32(r[4*int(slot):], word) }
-func (r recency) prefetch(slot uint32)   { mem.Prefetch(r, 4*int(slot)) }
-
-func (r recency) credit(slot uint32) uint32 { return r.get(slot) & maxCredit }
-
-func (r recency) charge(slot, price uint32) {
-	word := r.get(slot)
-	r.set(slot, word-min(price, word&maxCredit))
+type recency struct {
+	words []byte
+	ticks []byte // nil unless under LRU
+	order *useOrder
 }
 
-func (r recency) idle(slot uint32, now seconds) uint32 {
+// useOrder is a clock that ticks some hundreds of times while each item is used once.
+type useOrder struct {
+	tick, uses, period atomic.Uint64
+}
+
+const (
+	maxLaps      = 3
+	fetchedBit   = 4
+	secondsShift = 3
+	ticksPerTurn = 256
+)
+
+func (r *recency) init(slots int, ordered bool) (err error) {
+	if r.words, err = mem.Map(4 * slots); err == nil && ordered {
+		r.order = new(useOrder)
+		r.ticks, err = mem.Map(2 * slots)
+	}
+	return err
+}
+
+func (r *recency) close() (err error) {
+	for _, table := range [][]byte{r.words, r.ticks} {
+		if table != nil {
+			err = errors.Join(err, mem.Unmap(table))
+		}
+	}
+	return err
+}
+
+// release gives back the memory of slots that no longer exist.
+func (r *recency) release(from, to int) {
+	if mem.Release(r.words, 4*from, 4*(to-from)); r.ordered() {
+		mem.Release(r.ticks, 2*from, 2*(to-from))
+	}
+}
+
+func (r *recency) ordered() bool             { return r.order != nil }
+func (r *recency) get(slot int) uint32       { return le.Uint32(r.words[4*slot:]) }
+func (r *recency) set(slot int, word uint32) { le.PutUint32(r.words[4*slot:], word) }
+func (r *recency) prefetch(slot int)         { mem.Prefetch(r.words, 4*slot) }
+func (r *recency) laps(slot int) uint32      { return r.get(slot) & maxLaps }
+
+// history is all that the table knows of a slot, to take along when its item moves.
+type history struct {
+	word uint32
+	tick uint16
+}
+
+func (r *recency) history(slot int) history {
+	h := history{word: r.get(slot)}
+	if r.ordered() {
+		h.tick = le.Uint16(r.ticks[2*slot:])
+	}
+	return h
+}
+
+func (r *recency) setHistory(slot int, h history) {
+	if r.set(slot, h.word); r.ordered() {
+		le.PutUint16(r.ticks[2*slot:], h.tick)
+	}
+}
+
+// age is the ticks since a slot was used, under LRU.
+func (r *recency) age(slot int) uint16 { return uint16(r.order.tick.Load()) - r.history(slot).tick }
+
+func (r *recency) advance(uses uint64, items func() int) {
+	if o := r.order; uses > 0 && o.uses.Add(uses) >= o.period.Load() {
+		o.uses.Store(0)
+		o.period.Store(uint64(items()) / ticksPerTurn)
+		o.tick.Add(1)
+	}
+}
+
+// charge takes a lap from an item that was spared, or all of them if it leaves probation.
+func (r *recency) charge(slot int, all bool) {
+	if word := r.get(slot); all {
+		r.set(slot, word&^maxLaps)
+	} else {
+		r.set(slot, word-min(word&maxLaps, 1))
+	}
+}
+
+func (r *recency) idle(slot int, now seconds) uint32 {
 	// An operation that read the clock later may have come first.
 	const skew = 1 << 10
 	return max((uint32(now+skew)-r.get(slot)>>secondsShift)%(1<<(32-secondsShift)), skew) - skew
 }
 
-// shield keeps an item that was just overwritten in place, and so may be next
-// to the tail, from being evicted before record hears of it.
-func (r recency) shield(tr *trace) {
-	if (tr.use == overwritten || tr.use == counted) && r.credit(tr.slot) == 0 {
-		r.set(tr.slot, r.get(tr.slot)|1)
+// shield keeps an item that is being changed, and so may be next to go, from
+// being evicted before record hears of it.
+func (r *recency) shield(slot int) {
+	if word := r.get(slot); word&maxLaps == 0 {
+		r.set(slot, word|1)
+	}
+	r.touch(slot)
+}
+
+func (r *recency) touch(slot int) {
+	if r.ordered() {
+		le.PutUint16(r.ticks[2*slot:], uint16(r.order.tick.Load()))
 	}
 }
 
 // describe returns a slot's idle time and its Fetched mark.
-func (r recency) describe(slot uint32, now seconds) (idle uint32, m Mark) {
+func (r *recency) describe(slot int, now seconds) (idle uint32, m Mark) {
 	if r.get(slot)&fetchedBit != 0 {
 		m = Fetched
 	}
@@ -79,45 +146,37 @@ func (r recency) describe(slot uint32, now seconds) (idle uint32, m Mark) {
 }
 
 // complete adds to a read's result what only this table knows.
-func (r recency) complete(res *Result, tr *trace, now seconds) {
-	if tr.use == peeked || tr.use == fetched {
-		var m Mark
-		res.Idle, m = r.describe(tr.slot, now)
-		res.Marks |= m
-	}
+func (r *recency) complete(res *Result, slot int, now seconds) {
+	var m Mark
+	res.Idle, m = r.describe(slot, now)
+	res.Marks |= m
 }
 
-// record notes a committed operation.
-func (r recency) record(tr *trace, now seconds) {
-	if tr.use <= peeked {
-		return
+// record notes a committed operation that used a slot.
+func (r *recency) record(op *Op, e *effect, now seconds) {
+	if e.use <= fetched {
+		if r.complete(&op.Result, e.slot, now); e.use == peeked {
+			return
+		}
 	}
-	old := r.get(tr.slot)
-	if tr.moved {
-		r.set(tr.movedTo, old)
+	if e.changed && e.movedTo != 0 {
+		r.setHistory(e.movedTo-1, r.history(e.slot))
 	}
-	word := uint32(now) << secondsShift
-	switch credit := old & maxCredit; tr.use {
-	case fetched:
-		word |= fetchedBit | min(credit+useCredit, maxCredit)
-	case bumped, counted:
-		word |= old&fetchedBit | min(credit+useCredit, maxCredit)
-	case overwritten:
-		word |= max(credit, 1)
-	case vivified:
+	old, word := r.get(e.slot), uint32(now)<<secondsShift
+	switch laps := old & maxLaps; {
+	case e.use == fetched:
+		word |= fetchedBit | min(laps+1, maxLaps)
+	case op.has(restoring):
+		word = restoredWord(op, now)
+	case e.use == bumped, e.use == counted:
+		word |= old&fetchedBit | min(laps+1, maxLaps)
+	case e.use == overwritten:
+		word |= max(laps, 1)
+	case e.use == vivified:
 		word |= fetchedBit
 	}
 	if word != old {
-		r.set(tr.slot, word)
+		r.set(e.slot, word)
 	}
-}
-
-// restore gives a slot the history that its item had in another cache.
-func (r recency) restore(slot uint32, now seconds, idle time.Duration, wasFetched bool) {
-	ago := min(max(idle/time.Second, 0), time.Duration(now))
-	word := (uint32(now) - uint32(ago)) << secondsShift
-	if wasFetched {
-		word |= fetchedBit | 1
-	}
-	r.set(slot, word)
+	r.touch(e.slot)
 }

@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 )
@@ -18,25 +19,28 @@ var ErrTxTooLarge = errors.New("cache: transaction too large")
 
 // MaxTxBytes returns how many bytes of values one transaction may read and
 // write in all: 2 MiB, or less in a cache of a few MiB.
-func (c *Cache) MaxTxBytes() int { return min(2<<20, c.layout.arenaSize-txOverhead) }
+func (c *Cache) MaxTxBytes() int { return min(2<<20, int(c.memory)/8*7-txOverhead) }
 
-// Tx is a running multi-key transaction.
-type Tx struct {
+// Tx is a running multi-key transaction. It ends when Update's function returns.
+type Tx struct{ run *update }
+
+// update is one call of Update.
+type update struct {
 	batch *Batch
 	fn    func(*Tx) error
 	err   error // what Update will return
 
-	bytes int
-	done  []txOp
-	// The room, by partition, that this attempt has used and that the attempts
-	// so far are known to need. Room is made only before fn starts, so that
-	// cleaning cannot evict what the transaction has read or written.
-	used, needed [maxPartitions]need
+	// Of the latest attempt.
+	steps []*step // those past the length are for reuse
+	bytes int     // of values read and written
+	taken int     // bytes of room and pages that it took or lacked
 }
 
-type txOp struct {
-	op    Op // without its key and values
-	state opState
+// step is one operation of an attempt.
+type step struct {
+	opState
+	op     Op // without its key and values
+	staged staging
 }
 
 // interruption carries an error out through the caller's function.
@@ -50,87 +54,80 @@ type interruption struct{ err error }
 // A committed item can still be evicted later, on its own.
 func (c *Cache) Update(fn func(tx *Tx) error) error {
 	b := c.batches.Get().(*Batch)
-	b.bind(c)
+	defer c.recycle(b)
+	if b.bind(c); !c.enter(b.lane) {
+		return ErrClosed
+	}
+	defer c.leave(b.lane)
 	if b.update == nil {
-		b.update = &Tx{batch: b}
+		b.update = &update{batch: b}
 	}
-	tx := b.update
-	tx.fn, tx.needed = fn, [maxPartitions]need{}
-	b.txn.moment = c.begin(true)
-	b.cleaner.reset()
+	u := b.update
+	defer func() { u.undo(); u.fn = nil }() // all that was not settled, even after a panic
+	u.fn, b.txn.moment = fn, c.begin(true)
+	b.host.inPlace, b.host.denied, b.host.writer.Anywhere = true, false, c.noEvict
 	b.job.Requests = append(b.job.Requests[:0], dispatch.Request{Kind: kindUpdate})
-	for tx.err = errNeedsRoom; errors.Is(tx.err, errNeedsRoom); {
-		for finished := c.dispatcher.Run(&b.job); !finished; finished = c.dispatcher.Resume(&b.job) {
-			c.sweeper.sweep(b.txn.needs.partition, b.txn.now)
-		}
-	}
-	err := tx.err
-	if err == nil {
-		for i := range tx.done {
-			c.stored.Add(c.note(&tx.done[i].op, &tx.done[i].state, b.txn.now))
-		}
-		c.extraCommits.Add(int64(len(tx.done)) - 1)
-	}
-	tx.fn = nil
-	b.Reset()
-	c.batches.Put(b)
-	return err
+	return u.commit()
 }
 
-// errUndo aborts the transaction, whose own error is in Tx.err. Passing that
+//nolint:errorlint // these errors are never wrapped
+func (u *update) commit() error {
+	b := u.batch
+	for spare := 0; ; {
+		b.cache.dispatcher.Run(&b.job)
+		switch u.err {
+		case nil:
+			u.settle()
+			return nil
+		case errReplacedInUpdate:
+		case errLacks:
+			if u.undo(); !u.supply(&spare) {
+				return ErrNoMemory
+			}
+		default:
+			return u.err
+		}
+	}
+}
+
+// supply makes room between attempts, so that cleaning cannot evict what the
+// transaction has written. spare is how many blocks the last attempt had.
+func (u *update) supply(spare *int) bool {
+	b := u.batch
+	c, t := b.cache, &b.txn
+	if t.lack.what == wantSlot {
+		return c.widen(MaxTxOps, b.lane, t.now) || c.makeSlot(t.hash, b.lane, t.now)
+	}
+	// How much more the function will store is not known. Asking for a multiple
+	// keeps the attempts few, and what is left over serves later writes.
+	l, had := &c.layout, c.heap.Available()
+	took := u.taken>>l.Shift + 1
+	most := (c.MaxTxBytes()+txOverhead)>>l.Shift*9/8 + 2*l.Partitions
+	*spare = min(max(2*took, min(8*took, l.Limit/64), 2**spare), most, l.Limit-4*l.Partitions)
+	c.freeBlocks(*spare, b.lane, anywhere, t.now)
+	privatized := t.lack.what == wantPages && c.heap.Privatize(*spare)
+	return !c.noEvict && c.heap.Available() >= took || privatized || c.heap.Available() > had
+}
+
+// errUndo aborts the transaction, whose own error is in update.err. Passing that
 // error on would let a caller's hetm.ErrAgain commit.
 var errUndo = errors.New("cache: transaction undone")
 
-//nolint:errorlint // these errors are never wrapped
 func runUpdate(htx hetm.Tx, b *Batch, _ int) error {
-	tx := b.update
+	u := b.update
 	b.txn.tx = htx
-	switch err := tx.makeRoom(); err {
-	case nil:
-		tx.err = tx.attempt()
-	case errNeedsRoom:
-		b.cleaner.settle(b.cache.recency)
-		return hetm.ErrAgain
-	case errNeedsSweep:
-		return hetm.ErrStop
-	default:
-		tx.err = ErrNoMemory
-	}
-	if tx.err != nil {
+	if u.err = u.attempt(); u.err != nil {
 		return errUndo
 	}
-	b.cleaner.settle(b.cache.recency)
 	return nil
 }
 
-// makeRoom takes a step towards each need, and returns errNeedsRoom unless all
-// are then met.
-func (tx *Tx) makeRoom() error {
-	t, c := &tx.batch.txn, &tx.batch.cleaner
-	met := func(n need) bool {
-		r := t.readRing(n.partition)
-		return r.room() >= n.bytes && r.items+n.slots <= t.maxItems
-	}
-	c.spared, c.homeOnly = c.spared[:0], true
-	for _, n := range tx.needed[:t.partitions] {
-		if n.bytes == 0 || met(n) {
-			continue
-		}
-		t.needs = n
-		if err := c.step(t, n); err != nil {
-			return err
-		}
-		if !met(n) {
-			return errNeedsRoom
-		}
-		c.swept = 0
-	}
-	return nil
-}
-
-func (tx *Tx) attempt() (err error) {
-	tx.bytes, tx.done, tx.used = 0, tx.done[:0], [maxPartitions]need{}
+func (u *update) attempt() (err error) {
+	u.undo()
+	u.bytes, u.taken = 0, 0
+	tx := &Tx{u}
 	defer func() {
+		tx.run = nil
 		switch p := recover().(type) {
 		case nil:
 		case interruption:
@@ -139,53 +136,146 @@ func (tx *Tx) attempt() (err error) {
 			panic(p)
 		}
 	}()
-	return tx.fn(tx)
+	return u.fn(tx)
+}
+
+// undo gives back what an attempt took, the latest first.
+func (u *update) undo() {
+	for i := len(u.steps) - 1; i >= 0; i-- {
+		u.batch.cache.undo(&u.steps[i].opState)
+		u.steps[i].staged.abandon()
+	}
+	u.steps, u.batch.host.staged = u.steps[:0], staging{}
+}
+
+func (u *update) settle() {
+	b := u.batch
+	c := b.cache
+	ledger := c.openLedger(b.lane, b.txn.now)
+	for _, s := range u.steps {
+		if s.staged.state != nil {
+			s.staged.finish(c)
+		}
+		ledger.settle(&s.op, &s.opState)
+	}
+	ledger.close()
+	c.lanes[b.lane].extraCommits.Add(int64(len(u.steps)) - 1)
+	c.tuneOpened(&b.host.writer, &b.device, b.lane, b.txn.now)
 }
 
 // Do runs op at once and fills in its result. It sees the transaction's earlier
 // writes. A value that it reads is the caller's to keep.
 func (tx *Tx) Do(op *Op) {
-	t, c := &tx.batch.txn, tx.batch.cache
-	hash := c.hash(op.Key)
-	t.buffer, t.needs = nil, need{}
-	err := t.run(op, hash)
-	if errors.Is(err, errNeedsBuffer) {
-		tx.charge(t.needs.bytes)
-		t.buffer, t.needs = make([]byte, t.needs.bytes), need{}
-		err = t.run(op, hash)
+	u := tx.run
+	if u == nil {
+		panic("cache: Tx used outside the function that Update gave it to")
 	}
-
-	n := t.needs
-	used := &tx.used[n.partition]
-	used.bytes += n.bytes
-	tx.used[t.partitionOf(hash)].slots += n.slots
-	if err != nil {
-		tx.charge(max(0, n.bytes-longestStart-itemAlign))
-		if !c.noEvict {
-			// Asking for double keeps the attempts few.
-			used.bytes, used.slots = min(2*used.bytes, t.arenaSize), 2*used.slots
-		}
-		needed := &tx.needed[n.partition]
-		*needed = need{n.partition, max(needed.bytes, used.bytes), max(needed.slots, used.slots)}
-		panic(interruption{errNeedsRoom})
-	}
-	if t.trace.use >= counted {
-		tx.charge(int(op.Result.Size))
-	}
-	if len(tx.done) == MaxTxOps {
+	if len(u.steps) == MaxTxOps {
 		panic(interruption{ErrTxTooLarge})
 	}
-	if op.Result.Status == NoMemory {
-		panic(interruption{ErrNoMemory})
+	c, s := u.batch.cache, u.nextStep()
+	if s.hash = c.hash(op.Key); !op.plainGet() {
+		s.cas = c.lastCAS.Add(1)
 	}
-	c.recency.complete(&op.Result, &t.trace, t.now)
-	c.recency.shield(&t.trace)
-	brief := Op{Kind: op.Kind, Modifiers: op.Modifiers, Result: Result{Status: op.Result.Status, TTL: op.Result.TTL}}
-	tx.done = append(tx.done, txOp{brief, opState{hash, t.trace}})
+	u.run(op, s)
+	if s.use >= counted {
+		u.charge(int(op.Result.Size))
+	}
+	if u.taken += int(s.room.Size); s.pin.Held() && op.Kind == Get {
+		u.charge(s.pin.Len())
+		op.Result.Value = make([]byte, s.pin.Len())
+		copyOut(op.Result.Value, s.pin, 0)
+	}
+	s.op = Op{Kind: op.Kind, Modifiers: op.Modifiers, Result: Result{Size: op.Result.Size, Marks: op.Result.Marks}}
+	if s.use == peeked || s.use == fetched {
+		c.recency.complete(&op.Result, s.slot, u.batch.txn.now)
+	}
+	if s.use > peeked && s.use < inserted {
+		c.recency.shield(s.slot) // also from the cleaning before another attempt
+	}
 }
 
-func (tx *Tx) charge(bytes int) {
-	if tx.bytes += bytes; tx.bytes > tx.batch.cache.MaxTxBytes() {
+func (u *update) nextStep() *step {
+	n := len(u.steps)
+	if n < cap(u.steps) && u.steps[:n+1][n] != nil {
+		u.steps = u.steps[:n+1]
+	} else {
+		u.steps = append(u.steps, new(step))
+	}
+	return u.steps[n]
+}
+
+// run runs an operation, and gets it what it lacks if that takes no cleaning.
+func (u *update) run(op *Op, s *step) {
+	t := &u.batch.txn
+	t.buffer = nil
+	for reclaimed := (effect{}); ; {
+		t.host.staged = s.staged
+		err := t.runOn(op, &s.opState)
+		if reclaimed.changed { // by an earlier run, which nothing has undone
+			e := t.change()
+			e.unlinked, e.dropped, op.Result.Marks = reclaimed.unlinked, reclaimed.dropped, op.Result.Marks|Expired
+			s.effect = *e
+		}
+		switch {
+		case err == nil:
+			return
+		case err != errLacks: //nolint:errorlint // never wrapped
+			panic(interruption{errReplacedInUpdate})
+		case t.lack.what == wantBuffer:
+			u.charge(t.found.size)
+			t.buffer = make([]byte, t.lack.bytes)
+		case t.lack.what != wantPages || !u.stage(op, s):
+			u.taken += t.lack.bytes
+			panic(interruption{errLacks})
+		}
+		reclaimed = s.effect
+	}
+}
+
+// stage puts an operation's large value in pages, if there are enough. It always
+// copies, since adding to a value in its place may have to wait.
+func (u *update) stage(op *Op, s *step) bool {
+	t, c := &u.batch.txn, u.batch.cache
+	st := staging{base: basisOf(t, op, t.lack.found)}
+	size := int(st.base.window.Size) + op.valueLen()
+	if u.bytes+size > c.MaxTxBytes() {
+		panic(interruption{ErrTxTooLarge})
+	}
+	if !st.adopt(c, op) {
+		var old space.Hold
+		if st.base.window.Ref != 0 {
+			if t.pinFound() != nil {
+				panic(interruption{errReplacedInUpdate})
+			}
+			old = s.pin
+			defer s.unpin()
+		}
+		u.taken += size
+		pages, ok := c.heap.NewBlob(size)
+		for ok && pages.Len() < size {
+			if ok = pages.Grow(size-pages.Len(), false) > 0; !ok {
+				pages.Release()
+			}
+		}
+		if !ok {
+			return false
+		}
+		if at, _ := offsets(op, st.base); old.Held() {
+			copyHeld(pages, at, old)
+		}
+		st.fill(op, pages)
+	}
+	st.state = &s.opState
+	s.staged = st
+	return true
+}
+
+// errReplacedInUpdate is errReplaced for a transaction that must be undone first.
+var errReplacedInUpdate = errors.New("cache: an item was replaced during the transaction")
+
+func (u *update) charge(bytes int) {
+	if u.bytes += bytes; u.bytes > u.batch.cache.MaxTxBytes() {
 		panic(interruption{ErrTxTooLarge})
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 )
 
-// update runs operations as one transaction that ends by returning err.
-func update(c *Cache, err error, ops ...Op) ([]Result, error) {
+// transact runs operations as one transaction that ends by returning err.
+func transact(c *Cache, err error, ops ...Op) ([]Result, error) {
 	results := make([]Result, len(ops))
 	return results, c.Update(func(tx *Tx) error {
 		for i, op := range ops {
@@ -31,10 +31,10 @@ func TestUpdateIsAllOrNothing(t *testing.T) {
 			{Key: []byte("a")},
 		}
 		undo := errors.New("undo")
-		if r, err := update(c, undo, ops...); !errors.Is(err, undo) || string(r[3].Value) != "42" || c.Stats().Items != 0 {
+		if r, err := transact(c, undo, ops...); !errors.Is(err, undo) || string(r[3].Value) != "42" || c.Stats().Items != 0 {
 			t.Errorf("aborted: %v, read %q, %+v", err, r[3].Value, c.Stats())
 		}
-		_, err := update(c, nil, ops...)
+		_, err := transact(c, nil, ops...)
 		if s := c.Stats(); err != nil || s.Items != 2 || s.Dispatch.CPUCommits != 4 {
 			t.Errorf("committed: %v, %+v", err, s)
 		}
@@ -51,10 +51,10 @@ func TestUpdateRefusesWhatIsTooLarge(t *testing.T) {
 		many[i] = Op{Kind: Set, Key: key("k", i)}
 	}
 	for _, ops := range [][]Op{big, many} {
-		if _, err := update(c, nil, ops...); !errors.Is(err, ErrTxTooLarge) || c.Stats().Items != 0 {
+		if _, err := transact(c, nil, ops...); !errors.Is(err, ErrTxTooLarge) || c.Stats().Items != 0 {
 			t.Errorf("%d operations: %v", len(ops), err)
 		}
-		if _, err := update(c, nil, ops[1:]...); err != nil {
+		if _, err := transact(c, nil, ops[1:]...); err != nil {
 			t.Errorf("%d operations: %v", len(ops)-1, err)
 		}
 		c.Flush(0)
@@ -72,7 +72,7 @@ func TestUpdateInAFullCacheKeepsAllItsWrites(t *testing.T) {
 				k := key("new", round*MaxTxOps+i)
 				ops[i] = Op{Kind: Set, Key: k, Value: valueOf(k, size)}
 			}
-			_, err := update(c, nil, ops...)
+			_, err := transact(c, nil, ops...)
 			if n := held(c, "new", round*MaxTxOps, (round+1)*MaxTxOps); err != nil || n < MaxTxOps-1 {
 				t.Fatalf("size %d: %v, and %d items held", size, err, n)
 			}
@@ -80,7 +80,7 @@ func TestUpdateInAFullCacheKeepsAllItsWrites(t *testing.T) {
 	}
 	c := open(t, Options{Memory: 2 << 20, NoEvict: true})
 	fill(c, "old", 0, 4000, 1000, 0)
-	_, err := update(c, nil, Op{Kind: Delete, Key: key("old", 0)}, Op{Kind: Set, Key: []byte("k"), Value: make([]byte, 9000)})
+	_, err := transact(c, nil, Op{Kind: Delete, Key: key("old", 0)}, Op{Kind: Set, Key: []byte("k"), Value: make([]byte, 9000)})
 	if !errors.Is(err, ErrNoMemory) || held(c, "old", 0, 1) != 1 {
 		t.Errorf("without eviction: %v", err)
 	}
@@ -102,8 +102,8 @@ func TestTransfersKeepTheirTotal(t *testing.T) {
 				for range 100 {
 					from, to, n := audit[rng.IntN(4)].Key, audit[rng.IntN(4)].Key, rng.Uint64N(100)
 					run(c, audit...)
-					_, _ = update(c, nil, Op{Kind: Decr, Key: from, Delta: n}, Op{Kind: Incr, Key: to, Delta: n})
-					r, _ := update(c, nil, audit...)
+					_, _ = transact(c, nil, Op{Kind: Decr, Key: from, Delta: n}, Op{Kind: Incr, Key: to, Delta: n})
+					r, _ := transact(c, nil, audit...)
 					if total := r[0].Number + r[1].Number + r[2].Number + r[3].Number; total != 400_000 {
 						t.Errorf("total %d", total)
 						return

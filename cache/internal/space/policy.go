@@ -1,0 +1,206 @@
+package space
+
+import (
+	"math/rand/v2"
+	"sync/atomic"
+)
+
+// The order of eviction follows S3-FIFO ("FIFO Queues are All You Need for Cache
+// Eviction"). New things wait in a probation queue, and those that are used
+// there go on to a main queue, where each use buys another lap. A key that
+// returns soon after its eviction goes straight to main. As in ARC ("A
+// Self-Tuning, Low Overhead Replacement Cache"), such returns also say which of
+// the two queues is too short.
+//
+// Segments and large values each have both queues, and compete by age.
+const (
+	// Probation's part of the memory, in hundredths.
+	firstProbation, leastProbation, mostProbation = 10, 5, 90
+
+	// staleLaps is how many cachefuls may be written before the oldest of a main
+	// queue is looked at whatever probation's size. Without it, what was once
+	// popular would hold the memory against a workload that only writes.
+	staleLaps = 2
+
+	// lightWeight is the most that storing one large value ages small items. Its
+	// room would hold thousands of them, and it saves only one miss.
+	lightWeight = 16 << 10
+	// While small items have no more than one part in shelterShare, large values
+	// push out none that is younger than a cacheful on that lighter scale.
+	shelterShare = 5
+)
+
+// clock is time, measured in bytes stored.
+type clock struct{ full, light int64 }
+
+func (c *clock) advance(full, light int) { c.full, c.light = c.full+int64(full), c.light+int64(light) }
+
+type policy struct {
+	lru    bool
+	ghosts ghosts
+	// probation is the bytes that the probation queues should have, out of memory.
+	probation atomic.Int64
+	memory    atomic.Int64
+	owed      atomic.Int64 // dead bytes that were not made by overwriting
+
+	// Guarded by Heap.mu.
+	now         clock
+	frugalAfter int64 // on the full clock
+}
+
+func (p *policy) init(memory int, lru bool) error {
+	p.lru = lru
+	p.memory.Store(int64(memory))
+	p.restart()
+	return p.ghosts.init(memory)
+}
+
+func (p *policy) restart() {
+	p.probation.Store(p.memory.Load() * firstProbation / 100)
+	p.owed.Store(0)
+	p.frugalAfter = 0
+}
+
+// Owe notes dead bytes that a user would expect to have back before anything is
+// evicted: those of deleted and expired items.
+func (p *policy) Owe(bytes int) { p.owed.Add(int64(bytes)) }
+
+func (p *policy) repay(bytes int) {
+	if p.owed.Load() > 0 && p.owed.Add(-int64(bytes)) < 0 {
+		p.owed.Store(0)
+	}
+}
+
+// Frugal reports whether compacting is worth many copies for each byte won. In a
+// cache that is evicting anyway it only puts off the next eviction a little.
+func (h *Heap) Frugal() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.owed.Load() > 0 || h.now.full >= h.frugalAfter
+}
+
+// Victim is what should be evicted next, as far as it has not been used.
+type Victim struct {
+	Segment *Visit // or nil, for a large value:
+	Ref     Ref
+	Hash    uint64
+	Queue   Queue
+}
+
+// Search says where Coldest looks.
+type Search uint8
+
+// The searches.
+const (
+	InOrder   Search = iota
+	AtRandom         // for when the oldest segments are all in use
+	SmallOnly        // for when slots are short, not bytes
+)
+
+// Coldest returns the next victim, or false if there is none for now. Among
+// segments of about one age it prefers the home partition's.
+func (h *Heap) Coldest(home int, how Search, v *Visit) (Victim, bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.frugalAfter = h.now.full + h.memory.Load()
+	if id := h.open.last(); id != none && h.now.full-h.blocks[id].born.full > h.memory.Load() {
+		h.abandon(id)
+	}
+	q, large := h.choose(how)
+	if large {
+		return h.oldestBlob(q), true
+	}
+	if how == AtRandom && h.anyOldSegment(v) || h.oldestSegment(q, home, v) || h.oldestSegment(Main-q, home, v) {
+		return Victim{Segment: v, Queue: v.Queue}, true
+	}
+	for q := range h.large.queues {
+		if h.large.queues[q].len > 0 {
+			return h.oldestBlob(Queue(q)), true
+		}
+	}
+	if id := h.open.last(); id != none {
+		h.close(id)
+	}
+	return Victim{}, false
+}
+
+// abandon closes a segment that no one fills, so that its empty part can be won back.
+func (h *Heap) abandon(id int) {
+	h.close(id)
+	h.Kill(id<<h.Shift, h.BlockSize()-fillWord(h.blocks[id].fill.Load()).end())
+}
+
+// choose picks one of the four queues. One of large values is not empty.
+func (h *Heap) choose(how Search) (q Queue, large bool) {
+	// An empty queue has a negative age.
+	smallAge, largeAge := [Heads]clock{{-1, -1}, {-1, -1}}, [Heads]int64{-1, -1}
+	var small [Heads]int
+	big := h.large.bytes
+	for q := range Heads {
+		if id := h.segments[q].last(); id != none {
+			born := h.blocks[id].born
+			smallAge[q], small[q] = clock{h.now.full - born.full, h.now.light - born.light}, h.segments[q].len<<h.Shift
+		}
+		if id := h.large.queues[q].last(); id != none && how != SmallOnly {
+			largeAge[q] = h.now.full - h.blob(uint32(id)).born.full
+		}
+	}
+	if h.lru {
+		return Probation, largeAge[Probation] > smallAge[Probation].full
+	}
+
+	memory := h.memory.Load()
+	switch {
+	case smallAge[Main].light > staleLaps*memory:
+		return Main, false
+	case largeAge[Main] > staleLaps*memory:
+		return Main, true
+	case how == SmallOnly:
+		big = [Heads]int{}
+	case big[Probation]+big[Main] > 0 && int64(small[Probation]+small[Main]) <= memory/shelterShare && smallAge[Probation].light < memory:
+		small, smallAge = [Heads]int{}, [Heads]clock{{-1, -1}, {-1, -1}}
+	}
+	probation, main := float64(small[Probation]+big[Probation]), float64(small[Main]+big[Main])
+	if main == 0 || probation/(probation+main) >= float64(h.probation.Load())/float64(memory) {
+		return Probation, largeAge[Probation] > smallAge[Probation].full
+	}
+	return Main, largeAge[Main] > smallAge[Main].light
+}
+
+// oldestBlob sends it round again at once, so that other cleaners take other ones.
+func (h *Heap) oldestBlob(q Queue) Victim {
+	b := h.blob(uint32(h.large.queues[q].last()))
+	h.dequeue(b)
+	h.enqueue(b, q)
+	return Victim{Ref: b.ref(), Hash: b.hash, Queue: q}
+}
+
+func (h *Heap) oldestSegment(q Queue, home int, v *Visit) bool {
+	queue := &h.segments[q]
+	if home != none && h.free[home][private].len+h.free[home][exposed].len == 0 {
+		id := queue.last()
+		for range min(4*h.Partitions, queue.len/8) {
+			if id/h.Blocks == home && h.claim(id, v) {
+				return true
+			}
+			id = h.links.newerThan(id)
+		}
+	}
+	for id := queue.last(); id != none; id = h.links.newerThan(id) {
+		if h.claim(id, v) {
+			return true
+		}
+	}
+	return false
+}
+
+func (h *Heap) anyOldSegment(v *Visit) bool {
+	for range 4 * lookPast {
+		id := rand.IntN(len(h.blocks))
+		b := &h.blocks[id]
+		if b.role == segment && !b.open && b.queue != Heads && h.now.full-b.born.full > h.memory.Load()*leastProbation/100 && h.claim(id, v) {
+			return true
+		}
+	}
+	return false
+}
