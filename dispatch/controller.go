@@ -79,8 +79,11 @@ func (c *controller[J]) take() bool {
 	if len(c.taken) == 0 && c.worthStealing() {
 		drain(&c.cpuQ, true)
 	}
-	c.deviceBusy = len(c.taken) > 0
-	return c.deviceBusy
+	busy := len(c.taken) > 0
+	if c.deviceBusy.Load() != busy {
+		c.deviceBusy.Store(busy)
+	}
+	return busy
 }
 
 // encode adds as much of the job's offer as the batch can hold.
@@ -211,7 +214,7 @@ func (c *controller[J]) Health(cause error) {
 			q.take(func(*Job[J]) bool { return true }).handBack()
 		}
 	}
-	c.deviceBusy = false
+	c.deviceBusy.Store(false)
 	c.mu.Unlock()
 	if c.opts.OnHealth != nil && !errors.Is(cause, hetm.ErrClosed) {
 		c.opts.OnHealth(cause)

@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"errors"
+	"math"
 	"runtime"
 	"slices"
 	"sync"
@@ -78,6 +79,7 @@ func newBench(t *testing.T, o Options) *bench {
 	if b.Dispatcher, err = New(region, o, either, Transaction[[]tick]{CPU: onCPU}, onDevice); err != nil {
 		t.Fatal(err)
 	}
+	b.governor.due.Store(math.MaxInt64) // what runs where must not depend on the machine's speed
 	return b
 }
 
@@ -184,7 +186,7 @@ func TestAnIdleDeviceTakesAFullBatchAndABusyOneIsRobbed(t *testing.T) {
 		t.Errorf("with the device busy: %+v", b.Stats())
 	}
 	release()
-	await(t, "an idle device", func() bool { b.mu.Lock(); defer b.mu.Unlock(); return !b.deviceBusy })
+	await(t, "an idle device", func() bool { return !b.deviceBusy.Load() })
 	if b.Run(j); ranOn(j, Device) != 32 {
 		t.Errorf("with the device idle: %+v", b.Stats())
 	}
@@ -311,7 +313,7 @@ func TestAnAbortedRequestIsRetriedAndThenRunsOnTheCPU(t *testing.T) {
 // offer runs jobs on an idle device and returns how many ticks of each counter it committed.
 func (b *bench) offer(t *testing.T, jobs int) (onDevice [4]int) {
 	for range jobs {
-		await(t, "an idle device", func() bool { b.mu.Lock(); defer b.mu.Unlock(); return !b.deviceBusy })
+		await(t, "an idle device", func() bool { return !b.deviceBusy.Load() })
 		j := job(Device, 1, 0, 1, 2, 3)
 		b.Run(j)
 		for i, tick := range j.Data {

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // Dispatcher runs jobs on a region. It is safe for concurrent use.
@@ -23,13 +24,20 @@ type Dispatcher[J any] struct {
 	parallel   bool // the device's goroutine can run beside a CPU worker
 	kernelOnly bool // some transaction has no CPU function
 	up         atomic.Bool
+	seats      []seat
+	governor   governor
+
+	_          [hetm.LineSize]byte
+	standing   atomic.Int32 // callers that may be waiting for a seat
+	_          [hetm.LineSize]byte
+	deviceBusy atomic.Bool // written under mu
+	_          [hetm.LineSize]byte
 	missed     atomic.Int64 // requests not offered for stealing because the device lagged
 	history    history
 
+	// A job that finds a free seat, and is not for the device, does without mu.
 	mu                  sync.Mutex
-	idle                []*hetm.Worker
 	cpuQ, gpuQ, sharedQ queue[J]
-	deviceBusy          bool
 	deviceTurn          bool // who takes a shared job when both sides are idle
 	stats               Stats
 }
@@ -67,9 +75,11 @@ func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) 
 	for _, q := range []*queue[J]{&d.cpuQ, &d.gpuQ, &d.sharedQ} {
 		q.places = make(chan struct{}, queueJobs)
 	}
-	for range o.Workers {
-		d.idle = append(d.idle, region.NewWorker())
+	d.seats = make([]seat, o.Workers)
+	for i := range d.seats {
+		d.seats[i].worker = region.NewWorker()
 	}
+	d.governor.init(d.totals)
 	if o.Device != nil {
 		d.up.Store(true)
 		if err := region.Attach(o.Device, kernels, &controller[J]{Dispatcher: d, size: newSizer(o, freeSize)}); err != nil {
@@ -105,8 +115,10 @@ func (d *Dispatcher[J]) Submit(j *Job[J], ready func()) (waiting bool) {
 		return false
 	}
 	d.mu.Lock()
-	j.cpuNext = len(d.idle) > 0 && d.cpuTakes(j, q)
-	if waiting = !j.cpuNext && d.up.Load() && q.reserve(); waiting {
+	if j.cpuNext = d.cpuMayTake(j, q) && d.freeSeat(j) != nil; j.cpuNext {
+		d.noteCPUTook(q)
+	} else if waiting = d.up.Load() && q.reserve(); waiting {
+		j.submitted = true
 		j.notify = ready
 		d.pushForDevice(j, q)
 	}
@@ -118,169 +130,163 @@ func (d *Dispatcher[J]) Submit(j *Job[J], ready func()) (waiting bool) {
 }
 
 func (d *Dispatcher[J]) begin(j *Job[J]) {
-	if j.ready == nil {
-		j.ready = make(chan struct{}, 1)
-		j.onCPU = func(tx hetm.Tx, i int) error { return d.callCPU(j, tx, i) }
+	j.checkOwned()
+	if j.owner != d {
+		j.owner, j.ready = d, make(chan struct{}, 1)
+		j.onCPU = func(tx hetm.Tx, i int) error {
+			r := &j.Requests[i]
+			fn := d.kinds[r.Kind].CPU
+			if fn == nil {
+				return d.withoutCPU(r)
+			}
+			err := fn(tx, j.Data, i)
+			if err != nil || r.Err != nil {
+				r.Err = err
+				j.stopped = j.stopped || err == hetm.ErrStop //nolint:errorlint // compared by identity
+			}
+			return err
+		}
 	}
 	j.done = append(j.done[:0], make([]bool, len(j.Requests))...)
-	j.left, j.output, j.served, j.robbed, j.visit = len(j.Requests), 0, false, false, visit{}
+	j.left, j.output, j.visit = len(j.Requests), 0, visit{}
+	j.served, j.robbed, j.cpuNext = false, false, false
+	var lastKind uint8
 	for i := range j.Requests {
 		r := &j.Requests[i]
 		r.onlyCPU, r.counted, r.failures = false, false, 0
+		lastKind = max(lastKind, r.Kind)
 	}
-	j.cpuNext = false
+	if j.left > 0 && int(lastKind) >= len(d.kinds) {
+		j.left = 0
+		panic(fmt.Sprintf("dispatch: a request of kind %d, but New was given %d transactions", lastKind, len(d.kinds)))
+	}
+	j.kernelOnly = d.kernelOnly && slices.ContainsFunc(j.Requests, func(r Request) bool { return d.kinds[r.Kind].CPU == nil })
 }
 
 // Resume carries on with a job that Submit began or hetm.ErrStop interrupted,
 // and returns as Run does.
 func (d *Dispatcher[J]) Resume(j *Job[J]) (finished bool) {
+	if j.checkOwned(); j.left > 0 && (j.owner != d || len(j.done) != len(j.Requests)) {
+		panic("dispatch: Resume of a job that another dispatcher began, or whose requests have changed: use Run")
+	}
 	defer d.history.release(&j.migrating)
 	for j.stopped = false; j.left > 0 && !j.stopped; {
-		if w := d.await(j, d.route(j)); w != nil {
-			d.runOnCPU(j, w)
+		if s := d.await(j, d.route(j)); s != nil {
+			d.runOnCPU(j, s)
 		}
 	}
 	return j.left == 0
 }
 
-// await returns a worker for the job, or nil once the device has had a turn at it.
-func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *hetm.Worker {
-	if w := d.tryWorker(j, q); w != nil {
-		return w
-	}
+// await returns a seat for the job, or nil once the device has had a turn at it.
+func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *seat {
 	if q == &d.cpuQ {
+		if s := d.takeSeat(j); s != nil {
+			return s
+		}
 		d.offerToThief(j)
 	}
-	q.places <- struct{}{}
+	if q != &d.gpuQ || d.opts.Mode == Adaptive {
+		d.standing.Add(1)
+		defer d.standing.Add(-1)
+	}
 	d.mu.Lock()
-	if w := d.takeWorker(j, q); w != nil || q != &d.cpuQ && !d.up.Load() {
+	s := d.seatInsteadOf(j, q)
+	if s == nil && !q.reserve() {
 		d.mu.Unlock()
-		<-q.places
-		return w
+		q.places <- struct{}{}
+		d.mu.Lock()
+		if s = d.seatInsteadOf(j, q); s != nil {
+			<-q.places
+		}
 	}
 	wake := true
-	if q == &d.cpuQ {
+	switch {
+	case s != nil:
+		d.mu.Unlock()
+		return s
+	case q == &d.cpuQ:
 		q.push(j, j.left)
-		wake = !d.deviceBusy && d.worthStealing()
-	} else {
+		wake = !d.deviceBusy.Load() && d.worthStealing()
+	case d.up.Load():
 		d.pushForDevice(j, q)
+	default:
+		<-q.places
+		d.mu.Unlock()
+		return nil
 	}
 	d.mu.Unlock()
 	if wake {
 		d.region.Wake()
 	}
 	<-j.ready
-	w := j.worker
-	j.worker = nil
-	return w
+	s, j.seat = j.seat, nil
+	return s
 }
 
 func (d *Dispatcher[J]) pushForDevice(j *Job[J], q *queue[J]) {
 	q.push(j, len(j.offer))
-	d.deviceBusy, d.deviceTurn = true, false
+	d.deviceBusy.Store(true)
+	d.deviceTurn = false
 }
 
-func (d *Dispatcher[J]) tryWorker(j *Job[J], q *queue[J]) *hetm.Worker {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.takeWorker(j, q)
-}
-
-// takeWorker returns an idle worker, if the job should not wait in q instead.
-func (d *Dispatcher[J]) takeWorker(j *Job[J], q *queue[J]) *hetm.Worker {
-	n := len(d.idle)
-	if n == 0 || !d.cpuTakes(j, q) {
-		return nil
+// seatInsteadOf returns a free seat, if the job should not wait in q instead.
+func (d *Dispatcher[J]) seatInsteadOf(j *Job[J], q *queue[J]) (s *seat) {
+	if d.cpuMayTake(j, q) {
+		if s = d.takeSeat(j); s != nil {
+			d.noteCPUTook(q)
+		}
 	}
-	w := d.idle[n-1]
-	d.idle = d.idle[:n-1]
-	return w
+	return s
 }
 
-// cpuTakes decides whether an idle worker runs a job that was routed to q.
-func (d *Dispatcher[J]) cpuTakes(j *Job[J], q *queue[J]) bool {
+// cpuMayTake decides whether an idle worker runs a job that was routed to q.
+func (d *Dispatcher[J]) cpuMayTake(j *Job[J], q *queue[J]) bool {
+	adaptive := d.opts.Mode == Adaptive
 	switch {
 	case q == &d.cpuQ:
+		return true
 	case j.needsDevice:
 		return false
-	case q == &d.gpuQ && (d.opts.Mode != Adaptive || !d.deviceBusy):
-		return false
-	case q == &d.sharedQ && (d.deviceTurn || d.opts.Mode == Adaptive) && !d.deviceBusy:
-		return false
-	case q == &d.sharedQ:
-		d.deviceTurn = true
+	case q == &d.gpuQ:
+		return adaptive && d.deviceBusy.Load()
 	}
-	return true
+	return d.deviceBusy.Load() || !adaptive && !d.deviceTurn
 }
 
-func (d *Dispatcher[J]) callCPU(j *Job[J], tx hetm.Tx, i int) error {
-	r := &j.Requests[i]
-	fn := d.kinds[r.Kind].CPU
-	if fn == nil {
-		if d.up.Load() {
-			return hetm.ErrStop // its turn has come; the job goes back to the device
-		}
-		r.Err = ErrNoDevice
-		return r.Err
+func (d *Dispatcher[J]) noteCPUTook(q *queue[J]) { d.deviceTurn = d.deviceTurn || q == &d.sharedQ }
+
+// withoutCPU stands in for the CPU function of a transaction that has none.
+func (d *Dispatcher[J]) withoutCPU(r *Request) error {
+	if d.up.Load() {
+		return hetm.ErrStop // its turn has come; the job goes back to the device
 	}
-	err := fn(tx, j.Data, i)
-	if err != nil || r.Err != nil {
-		r.Err = err
-		j.stopped = j.stopped || err == hetm.ErrStop //nolint:errorlint // compared by identity
-	}
-	return err
+	r.Err = ErrNoDevice
+	return r.Err
 }
 
-func (d *Dispatcher[J]) runOnCPU(j *Job[J], w *hetm.Worker) {
-	var commits, steals uint64
-	defer func() { d.release(w, commits, steals) }()
-	if err := w.TryRun(j.done, j.onCPU); err != nil {
+func (d *Dispatcher[J]) runOnCPU(j *Job[J], s *seat) {
+	defer d.vacate(s)
+	if err := s.worker.TryRun(j.done, j.onCPU); err != nil {
 		for i, done := range j.done {
 			if !done {
 				j.finish(i, err)
 			}
 		}
 	}
-	stealing, ended := bit(d.opts.Mode == Adaptive && d.up.Load()), 0
+	var ended, commits, steals uint64
+	stealing, requests := d.opts.Mode == Adaptive && d.up.Load(), j.Requests[:len(j.done)]
 	for i, done := range j.done {
-		r := &j.Requests[i]
+		r := &requests[i]
 		now := bit(done) &^ bit(r.counted)
 		r.counted = done
-		ended += int(now)
+		ended += now
 		now &= bit(r.Err == nil)
-		commits += now
-		steals += now & stealing & bit(r.Home == Device) &^ bit(r.onlyCPU) &^ bit(d.kinds[r.Kind].Kernel == nil)
+		if commits += now; stealing {
+			steals += now & bit(r.Home == Device) &^ bit(r.onlyCPU) &^ bit(d.kinds[r.Kind].Kernel == nil)
+		}
 	}
-	j.left -= ended
-}
-
-// release passes the worker to the next job that the CPU may run.
-func (d *Dispatcher[J]) release(w *hetm.Worker, commits, steals uint64) {
-	d.mu.Lock()
-	d.stats.CPUCommits += commits
-	d.stats.CPUSteals += steals
-	next := d.nextForCPU()
-	if next == nil {
-		d.idle = append(d.idle, w)
-	}
-	d.mu.Unlock()
-	if next != nil {
-		next.worker = w
-		next.ready <- struct{}{}
-	}
-}
-
-func (d *Dispatcher[J]) nextForCPU() *Job[J] {
-	if d.cpuQ.head != nil {
-		return d.cpuQ.take(func(*Job[J]) bool { return true })
-	}
-	if d.sharedQ.head == nil && d.gpuQ.head == nil {
-		return nil
-	}
-	// Nobody waits on a submitted job, so a worker given to it would stand idle.
-	runnable := func(j *Job[J]) bool { return !j.needsDevice && j.notify == nil }
-	if j := d.sharedQ.take(runnable); j != nil || d.opts.Mode != Adaptive {
-		return j
-	}
-	return d.gpuQ.take(runnable)
+	j.left -= int(ended)
+	mem.Publish(&s.commits, s.commits.Load()+commits)
+	mem.Publish(&s.steals, s.steals.Load()+steals)
 }

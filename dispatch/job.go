@@ -67,10 +67,14 @@ type Job[J any] struct {
 	// past it run on the CPU. Zero means hetm.MaxOutput for each launch.
 	OutputLimit int
 
-	done    []bool
-	left    int
-	onCPU   func(hetm.Tx, int) error
-	stopped bool // by the caller's hetm.ErrStop
+	owner      *Dispatcher[J] // of onCPU
+	submitted  bool           // and not yet handed back
+	lastSeat   int
+	kernelOnly bool // some request has no CPU function
+	done       []bool
+	left       int
+	onCPU      func(hetm.Tx, int) error
+	stopped    bool // by the caller's hetm.ErrStop
 
 	offer       []int32 // what the device may take
 	blocked     laneSet
@@ -85,15 +89,22 @@ type Job[J any] struct {
 	// While the job is queued, these are guarded by Dispatcher.mu.
 	next   *Job[J]
 	size   int
-	worker *hetm.Worker
+	seat   *seat
 	ready  chan struct{}
 	notify func() // Submit's callback, which stands in for ready
+}
+
+func (j *Job[J]) checkOwned() {
+	if j.submitted {
+		panic("dispatch: a submitted job was used before its ready function was called")
+	}
 }
 
 // handBack returns a dequeued job to its caller.
 func (j *Job[J]) handBack() {
 	if notify := j.notify; notify != nil {
 		j.notify = nil
+		j.submitted = false
 		notify()
 	} else {
 		j.ready <- struct{}{}

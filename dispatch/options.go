@@ -15,7 +15,8 @@ type Mode string
 // The dispatch modes.
 const (
 	// Adaptive is Affinity plus stealing in both directions, and migration of
-	// work that keeps failing on the device.
+	// work that keeps failing on the device. It rests a device that is measured
+	// to lower throughput, and tries it again now and then.
 	Adaptive Mode = "adaptive"
 	// Affinity sends each request to its home side and never steals. Only what
 	// the device cannot commit goes to the CPU.

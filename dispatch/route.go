@@ -10,14 +10,12 @@ func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 		return &d.cpuQ
 	}
 	adaptive := d.opts.Mode == Adaptive
-	// Adaptive never makes a request wait for a batch to fill, nor for a bulk
-	// copy, nor for a device that could only run on the core that is idle now.
-	willing := !adaptive || d.parallel && !j.served && j.left >= d.opts.MinBatch
-	if !willing && !d.kernelOnly {
+	willing := !adaptive || d.wantsDevice(j)
+	if !willing && !j.kernelOnly {
 		return &d.cpuQ
 	}
 	homed := d.makeOffer(j, d.opts.Mode == Shared)
-	if adaptive && !j.needsDevice && (!willing || len(j.offer) < d.opts.MinBatch || !d.caughtUp()) {
+	if adaptive && !j.needsDevice && (!willing || len(j.offer) < d.opts.MinBatch) {
 		j.offer = j.offer[:0]
 	}
 	switch {
@@ -28,6 +26,14 @@ func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 	default:
 		return &d.sharedQ
 	}
+}
+
+// wantsDevice is Adaptive's first look at a job. It never makes a request wait
+// for a batch to fill, nor for a bulk copy, nor for a busy device while a worker
+// is idle, nor for a device that could only run on the core that is idle now.
+func (d *Dispatcher[J]) wantsDevice(j *Job[J]) bool {
+	return d.parallel && !j.served && j.left >= d.opts.MinBatch && d.governor.allows() &&
+		(!d.deviceBusy.Load() || d.freeSeat(j) == nil) && d.caughtUp()
 }
 
 // caughtUp reports whether the device could start now; if not, it gets ready.
@@ -48,7 +54,7 @@ const lagPerRequest = 128
 // A device that lags is brought up to date for this only when the chances it has
 // missed add up to the cost, so that a brief queue does not start a bulk copy.
 func (d *Dispatcher[J]) offerToThief(j *Job[J]) {
-	if d.opts.Mode != Adaptive || !d.parallel || j.robbed || !d.up.Load() {
+	if d.opts.Mode != Adaptive || !d.parallel || j.robbed || !d.up.Load() || !d.governor.allows() {
 		return
 	}
 	if lag := d.region.Lag(); lag == 0 {

@@ -12,6 +12,7 @@ type Stats struct {
 	Migrations       uint64 // times a partition's kind of work moved to the CPU
 	MigrationReturns uint64 // times it moved back
 	MigratedRequests uint64 // requests that migration sent to the CPU
+	BackOffs         uint64 // times Adaptive rested the device, because it was costing throughput
 
 	CPUQ, GPUQ, SharedQ int // requests waiting now
 
@@ -24,9 +25,17 @@ type Stats struct {
 
 // Stats returns the dispatcher's counters.
 func (d *Dispatcher[J]) Stats() Stats {
+	d.governor.mu.Lock()
+	backOffs := d.governor.account.backOffs
+	d.governor.mu.Unlock()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	s := d.stats
+	s.BackOffs = backOffs
+	for i := range d.seats {
+		s.CPUCommits += d.seats[i].commits.Load()
+		s.CPUSteals += d.seats[i].steals.Load()
+	}
 	s.MigratedRequests = d.history.migrated.Load()
 	s.CPUQ, s.GPUQ, s.SharedQ = d.cpuQ.requests, d.gpuQ.requests, d.sharedQ.requests
 	return s

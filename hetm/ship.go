@@ -62,11 +62,14 @@ func (d *driver) lastCut() (ok bool, err error) {
 			d.resume()
 		}
 		if len(d.log) == 0 {
+			start := time.Now()
 			d.cutWithBlocks(staleStep)
+			d.stats.ValidateTime += time.Since(start)
 		}
 		if err := d.ship(d.cpuWins); err != nil {
 			return false, err
 		}
+		d.publish()
 		if step%stepsToGain == stepsToGain-1 {
 			lag := l.stale.bytes()
 			if lagThen-lag < staleStep || d.closed() {

@@ -31,6 +31,7 @@ func (out sink) dispatch(s *dispatch.Stats) {
 		count(s.Migrations, "cpu").count(s.MigrationReturns, "device")
 	out.counter("hetm_migrated_requests_total", "Operations that migration sent to the CPU.").count(s.MigratedRequests)
 	out.gauge("hetm_batch_limit", "The most operations that the next launch may have.").add(float64(s.BatchLimit))
+	out.counter("hetm_back_offs_total", "Times adaptive dispatch rested a device that was lowering throughput.").count(s.BackOffs)
 	out.gauge("hetm_queue_depth", "Operations waiting.", "queue").
 		add(float64(s.CPUQ), "cpu").add(float64(s.GPUQ), "gpu").add(float64(s.SharedQ), "shared")
 }

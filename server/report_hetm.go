@@ -18,6 +18,7 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"migrations", d.Migrations},
 		{"migration_returns", d.MigrationReturns},
 		{"migrated_requests", d.MigratedRequests},
+		{"back_offs", d.BackOffs},
 		{"cpuq", uint64(d.CPUQ)},
 		{"gpuq", uint64(d.GPUQ)},
 		{"sharedq", uint64(d.SharedQ)},

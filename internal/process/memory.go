@@ -27,7 +27,7 @@ func (m *Memory) lower(bytes int64, source string) {
 func MemoryLimit(root fs.FS) Memory {
 	var m Memory
 	m.lower(machineMemory(root), "the machine's memory")
-	for _, g := range memoryGroups(root) {
+	for _, g := range groupsOf(root, "memory", "memory.max", "memory.limit_in_bytes") {
 		for dir := g.dir; ; dir = path.Dir(dir) {
 			file := path.Join(g.mount, dir, g.limitFile)
 			// "max" is no number, and version 1's "none" exceeds any machine.
@@ -47,7 +47,7 @@ func MemoryLimit(root fs.FS) Memory {
 // group is the process's place in one hierarchy: dir, which is absolute, below mount.
 type group struct{ mount, dir, limitFile string }
 
-func memoryGroups(root fs.FS) []group {
+func groupsOf(root fs.FS, controller, fileV2, fileV1 string) []group {
 	var groups []group
 	mounts := read(root, "/proc/self/mountinfo")
 	for line := range strings.Lines(read(root, "/proc/self/cgroup")) {
@@ -55,26 +55,28 @@ func memoryGroups(root fs.FS) []group {
 		switch {
 		case len(fields) < 3:
 		case fields[1] == "":
-			groups = append(groups, locate(mounts, "cgroup2", fields[2], "memory.max")...)
-		case listsMemory(fields[1]):
-			groups = append(groups, locate(mounts, "cgroup", fields[2], "memory.limit_in_bytes")...)
+			groups = append(groups, locate(mounts, "cgroup2", controller, fields[2], fileV2)...)
+		case lists(fields[1], controller):
+			groups = append(groups, locate(mounts, "cgroup", controller, fields[2], fileV1)...)
 		}
 	}
 	return groups
 }
 
-func listsMemory(list string) bool { return slices.Contains(strings.Split(list, ","), "memory") }
+func lists(list, controller string) bool {
+	return slices.Contains(strings.Split(list, ","), controller)
+}
 
 var unescapeMount = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
 
 // locate finds the mounts that show a group. A container's shows only the
 // subtree at the container's own group.
-func locate(mounts, fsType, name, limitFile string) []group {
+func locate(mounts, fsType, controller, name, limitFile string) []group {
 	var groups []group
 	for line := range strings.Lines(mounts) {
 		before, after, _ := strings.Cut(line, " - ")
 		mount, system := strings.Fields(before), strings.Fields(after)
-		if len(mount) < 5 || len(system) < 3 || system[0] != fsType || fsType == "cgroup" && !listsMemory(system[2]) {
+		if len(mount) < 5 || len(system) < 3 || system[0] != fsType || fsType == "cgroup" && !lists(system[2], controller) {
 			continue
 		}
 		subtree := strings.TrimSuffix(unescapeMount.Replace(mount[3]), "/")

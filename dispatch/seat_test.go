@@ -1,0 +1,109 @@
+package dispatch
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+)
+
+func TestJobsForTheCPUDoWithoutTheMutex(t *testing.T) {
+	for _, workers := range []int{16, 64} {
+		b := newBench(t, Options{Workers: workers})
+		var finished atomic.Int32
+		b.mu.Lock()
+		for i := range workers {
+			go func() {
+				j := job(CPU, 40, byte(i%8))
+				for range 20 {
+					b.Run(j)
+				}
+				finished.Add(1)
+			}()
+		}
+		await(t, "every job finish", func() bool { return int(finished.Load()) == workers })
+		b.mu.Unlock()
+		if s := b.Stats(); s.CPUCommits != uint64(800*workers) {
+			t.Errorf("%+v", s)
+		}
+	}
+}
+
+// A lost wake-up leaves a caller waiting beside a free seat, once the others have gone.
+func TestEveryCallerGetsASeatAndNoneSharesOne(t *testing.T) {
+	b := newBench(t, Options{Workers: 1, Mode: Affinity})
+	var running atomic.Int32
+	var calls [2]chan struct{}
+	var wg sync.WaitGroup
+	for i := range calls {
+		calls[i] = make(chan struct{})
+		defer close(calls[i])
+		j := job(CPU, 1, 0)
+		j.Data[0].hold = func() {
+			if running.Add(1) > 1 {
+				t.Error("two jobs in one seat")
+			}
+			running.Add(-1)
+		}
+		go func() {
+			for range calls[i] {
+				for range 20 {
+					b.Run(j)
+				}
+				wg.Done()
+			}
+		}()
+	}
+	var finished atomic.Bool
+	go func() {
+		for range 20_000 {
+			wg.Add(2)
+			calls[0] <- struct{}{}
+			calls[1] <- struct{}{}
+			wg.Wait()
+		}
+		finished.Store(true)
+	}()
+	await(t, "both callers finish", finished.Load)
+}
+
+func TestAPanicFreesTheSeat(t *testing.T) {
+	b := newBench(t, Options{Workers: 1})
+	j := job(CPU, 1, 0)
+	j.Data[0].hold = func() { panic("bug") }
+	wantPanic(t, "bug", func() { b.Run(j) })
+	if b.seats[0].taken.Load() {
+		t.Error("the seat is still taken")
+	}
+}
+
+func wantPanic(t *testing.T, naming string, f func()) {
+	t.Helper()
+	defer func() {
+		t.Helper()
+		if p := recover(); !strings.Contains(fmt.Sprint(p), naming) {
+			t.Errorf("the panic is %v, want a mention of %q", p, naming)
+		}
+	}()
+	f()
+}
+
+func TestMisusedJobsAreNamed(t *testing.T) {
+	b, other := newBench(t, Options{Mode: Affinity}), newBench(t, Options{Mode: Affinity})
+	j := job(CPU, 1, 0)
+	j.Requests[0].Kind = 9
+	wantPanic(t, "kind 9", func() { b.Run(j) })
+
+	j = job(CPU, 2, 0)
+	b.Submit(j, nil)
+	wantPanic(t, "another dispatcher", func() { other.Resume(j) })
+	j.Requests = j.Requests[:1]
+	wantPanic(t, "have changed", func() { b.Resume(j) })
+
+	defer b.occupyDevice()()
+	j = job(Device, 1, 0)
+	b.Submit(j, func() {})
+	wantPanic(t, "before its ready", func() { b.Resume(j) })
+	wantPanic(t, "before its ready", func() { b.Run(j) })
+}
