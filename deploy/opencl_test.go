@@ -64,6 +64,13 @@ func TestOpenCLDeployments(t *testing.T) {
 		text := e2e.Read(t, "systemd/opencl.conf")
 		serves(t, unitArguments(t, text), environment(capture(t, text, `\nEnvironment=(.*)`), "/var/cache/hetmcached")...)
 	})
+	t.Run("replica in the host's memory", func(t *testing.T) {
+		if strings.Contains(run(t, binary, "--list-devices"), "GPU") {
+			t.Skip("the device may have memory of its own")
+		}
+		p := e2e.Launch(t, exec.Command(binary, "-p", "-1", "--metrics-addr", "off", "--device", "opencl", "-m", "255g"))
+		p.Await("second replica")
+	})
 	t.Run("-u nobody", func(t *testing.T) {
 		if os.Geteuid() != 0 {
 			t.Skip("only root can change user")

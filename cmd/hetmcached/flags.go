@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
@@ -70,6 +71,7 @@ func (c *config) cacheFlags(f *pflag.FlagSet) {
 	f.VarP(megabytes(&c.megabytes, 64, 2, 256<<10-1), "memory-limit", "m", "size of one replica in `MiB`, or with a unit as in 2g; a device holds a second")
 	f.VarP(size(&c.cache.MaxValue, 1<<20), "max-item-size", "I", "the largest value's `SIZE`, from 1k to half of -m")
 	f.BoolVarP(&c.cache.NoEvict, "disable-evictions", "M", false, "when full, refuse new items instead of evicting")
+	f.Var(choice(&c.cache.Eviction, "", cache.Adaptive, cache.LRU), "eviction", "the `ORDER` of eviction: adaptive favours items that are used again, and lru is plain recency (default adaptive)")
 	f.VarP(number(&c.cache.Dispatch.Workers, 0, 1, 1024), "threads", "t", "run at most `N` CPU transactions at once (default one per core)")
 	f.BoolVarP(&c.server.DisableCAS, "disable-cas", "C", false, "report every CAS value as 0, and fail every cas")
 	f.VarP(path(&c.snapshot), "memory-file", "e", "keep items in `FILE` from a graceful stop to the next start")

@@ -5,13 +5,18 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/internal/process"
 )
 
 const mib = 1 << 20
 
-// serverMemory covers the program, its heap and the buffers of 100 busy connections.
-const serverMemory = 36 * mib
+const (
+	// serverMemory covers the program, its heap and the buffers of 100 busy connections.
+	serverMemory = 36 * mib
+	// stagingMemory is what an OpenCL device pins for its transfers.
+	stagingMemory = 65 * mib
+)
 
 // memoryPlan is the resident memory that a full, busy cache will reach, beside what it may.
 type memoryPlan struct {
@@ -31,7 +36,11 @@ func wholeMiB(bytes int64) int64 { return (bytes + mib - 1) / mib }
 
 // memoryFor is the peak resident memory with so many replicas in the host's memory.
 func (c *config) memoryFor(replicas int64) int64 {
-	return replicas*(c.cache.Memory+c.cache.Memory/10) + serverMemory
+	needed := replicas*(c.cache.Memory+c.cache.Memory/10) + serverMemory
+	if c.device == deviceOpenCL {
+		needed += stagingMemory
+	}
+	return needed
 }
 
 // planMemory settles the device before any memory is touched. Pages become resident
@@ -39,17 +48,17 @@ func (c *config) memoryFor(replicas int64) int64 {
 func (n *node) planMemory() error {
 	c := n.config
 	n.memory = memoryPlan{c.memoryFor(1), process.MemoryLimit(n.system)}
-	if c.device == deviceEmulated {
+	if device := c.cache.Dispatch.Device; device != nil && devices.Describe(device).HostMemory {
 		both := memoryPlan{c.memoryFor(2), n.memory.allowed}
 		switch {
 		case both.fits():
 			n.memory = both
 		case c.deviceChosen:
-			return fmt.Errorf("--device %s keeps a second replica in this process, so -m %d needs %d MiB, but %s is %d MiB: raise that, lower -m, or use --device none, which needs %d MiB",
-				c.device, c.megabytes, wholeMiB(both.needed), both.allowed.Source, both.allowed.Bytes/mib, wholeMiB(n.memory.needed))
+			return fmt.Errorf("--device %s keeps a second replica in this process, so -m %d needs %d MiB, but %s is %d MiB: raise that, lower -m, or use --device none",
+				c.device, c.megabytes, wholeMiB(both.needed), both.allowed.Source, both.allowed.Bytes/mib)
 		default:
 			n.log.Warn("serving on the CPU alone, because the device's replica does not fit in memory beside the CPU's: allow more memory, or say --device none", both.fields()...)
-			c.device = deviceNone
+			c.device, c.cache.Dispatch.Device = deviceNone, nil
 		}
 	}
 	// memcached starts whatever the limit, and a cache that never fills may do well.

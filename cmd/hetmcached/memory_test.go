@@ -47,6 +47,7 @@ func TestMemoryLimitSettlesTheDevice(t *testing.T) {
 		for _, version := range []int{1, 2} {
 			n, logs := observedNode(t, strings.Fields(tc.flags)...)
 			n.system = os.DirFS(container(t, version, tc.limit))
+			must(t, n.findDevice())
 			err := n.planMemory()
 			if tc.device == "" {
 				for _, figure := range []string{fmt.Sprint("needs ", wholeMiB(n.config.memoryFor(2)), " MiB"), "is 307 MiB", "/cg/memory."} {
@@ -58,7 +59,7 @@ func TestMemoryLimitSettlesTheDevice(t *testing.T) {
 			}
 			must(t, err)
 			figures := logs.FilterMessage("memory").All()[0].ContextMap()
-			if n.config.device != tc.device || logs.FilterLevelExact(zap.WarnLevel).Len() != tc.warnings ||
+			if n.config.device != tc.device || (n.config.cache.Dispatch.Device == nil) != (tc.device == deviceNone) || logs.FilterLevelExact(zap.WarnLevel).Len() != tc.warnings ||
 				figures["allowed_mib"] != int64(tc.limit) || figures["needed_mib"] != wholeMiB(n.memory.needed) {
 				t.Errorf("%+v under version %d: device %s after %v", tc, version, n.config.device, logs.All())
 			}

@@ -83,7 +83,7 @@ func (n *node) live() error {
 		// These may need root.
 		n.loadCredentials, n.raiseLimits, n.listenMetrics, n.bindPorts, n.dropRoot,
 		// The files that these make belong to the server's user.
-		n.serveProbes, n.planMemory, n.trySocket, n.openSnapshot, n.openCache, n.openServer, n.serveMetrics,
+		n.serveProbes, n.findDevice, n.planMemory, n.trySocket, n.openSnapshot, n.openCache, n.openServer, n.serveMetrics,
 		// The snapshot is spent last, so that a start which fails leaves it for the next.
 		n.restore, n.settle, n.listen, n.spendSnapshot,
 	} {

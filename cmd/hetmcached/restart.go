@@ -62,15 +62,22 @@ func (n *node) spendSnapshot() error {
 func (n *node) load(log *zap.Logger) error {
 	began, header := time.Now(), n.snapshot.Header
 	downtime := max(began.Sub(header.SavedAt), 0)
-	var expired uint64
-	total, err := n.snapshot.Load(n.cache.MaxValue(), func(it snapshot.Item) {
-		if !it.Expires.IsZero() && !it.Expires.After(began) {
-			expired++
+	var total, expired uint64
+	var err error
+	// The cache goes through the items more than once, and each time they are read again.
+	n.cache.RestoreAll(func(yield func(cache.Item) bool) {
+		wanted := err == nil
+		if expired = 0; !wanted {
 			return
 		}
-		it.Idle += downtime
-		// What is refused for lack of room shows in the count below.
-		n.cache.Restore(toCache(it))
+		total, err = n.snapshot.Load(n.cache.MaxValue(), func(it snapshot.Item) {
+			if !it.Expires.IsZero() && !it.Expires.After(began) {
+				expired++
+			} else if wanted {
+				it.Idle += downtime
+				wanted = yield(toCache(it))
+			}
+		})
 	})
 	if err != nil {
 		return err

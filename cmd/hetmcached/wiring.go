@@ -26,11 +26,16 @@ func (c *config) newDevice() (hetm.Device, error) {
 	return nil, nil
 }
 
-func (n *node) openCache() (err error) {
-	o := n.config.cache
-	if o.Dispatch.Device, err = n.config.newDevice(); err != nil {
+// findDevice takes none of the device's memory yet.
+func (n *node) findDevice() (err error) {
+	if n.config.cache.Dispatch.Device, err = n.config.newDevice(); err != nil {
 		return fmt.Errorf("--device %s: %w", n.config.device, err)
 	}
+	return nil
+}
+
+func (n *node) openCache() (err error) {
+	o := n.config.cache
 	o.Dispatch.OnHealth = n.reportDeviceHealth()
 	if n.snapshot != nil {
 		o.LastCAS = n.snapshot.Header.LastCAS
@@ -103,6 +108,7 @@ func (c *config) settings() []server.Setting {
 	if c.cache.NoEvict {
 		add("evictions", "off")
 	}
+	add("eviction_order", string(cmp.Or(c.cache.Eviction, cache.Adaptive)))
 	add("tcp_backlog", strconv.Itoa(c.backlog))
 	add("umask", c.socketMode.String())
 	add("memory_file", c.snapshot)
