@@ -3,8 +3,8 @@
 //
 //   - [Threads] is the Markov chain of optimistic transactions with a retry
 //     budget and a serial fall-back.
-//   - [Bins] is the chance that a set-associative store overflows, and
-//     [Placement] extends that to the cache's index and arenas.
+//   - [Bins] is the chance that a set-associative store overflows.
+//   - [Placement] is what the cache's index and blocks hold.
 //   - [Rounds] is the chance that the CPU and the device conflict in a round.
 //   - [Popularity] is the skew that they share, and gives hit ratios.
 //

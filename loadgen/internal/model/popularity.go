@@ -43,19 +43,46 @@ func (p Popularity) Distinct(requests float64) float64 {
 	return p.sum(func(chance float64) float64 { return -math.Expm1(-chance * requests) })
 }
 
-// HitRatio returns the steady share of requests that find their key in an LRU
-// cache of so many items, where every request refreshes a key and only a write
-// brings one in. It is Che's approximation: a key leaves after a fixed number of
-// requests without one for it, and that number is whatever fills the cache.
+// HitRatio returns the steady share of requests that find their key in an S3-FIFO
+// cache of so many items, where only a write brings a key in.
+//
+// It extends Che's approximation to two queues. A new key waits on probation for
+// a fixed number of requests. It goes on to the main queue if it is used
+// meanwhile, or written again while its ghost lasts, and leaves that after
+// another fixed number without a use. The two numbers are whatever fills the queues.
 func (p Popularity) HitRatio(items, writeShare float64) float64 {
 	if items >= p.keys || writeShare == 0 {
 		return min(1, items/p.keys)
 	}
-	present := func(chance, logStay float64) float64 {
-		return 1 - 1/(1+writeShare*math.Expm1(chance*math.Exp(logStay)))
+	const probationShare, ghostShare = 0.1, 0.5
+	// shares returns the parts of its time that a key spends in each queue.
+	shares := func(chance, trial, stay float64) (probation, main float64) {
+		unused := math.Exp(-chance * trial)
+		promoted := 1 - unused*math.Exp(-chance*writeShare*trial*ghostShare/probationShare)
+		// These are in requests for the key, from one probation to the next.
+		probation, main = chance*trial, promoted*math.Expm1(min(chance*stay, 500))
+		cycle := max(probation+main+(unused+promoted)/writeShare, math.SmallestNonzeroFloat64)
+		return probation / cycle, main / cycle
 	}
-	logStay := bisect(-20, 700, func(logStay float64) bool {
-		return p.sum(func(chance float64) float64 { return present(chance, logStay) }) >= items
-	})
-	return min(1, p.sum(func(chance float64) float64 { return chance * present(chance, logStay) }))
+	fill := func(want float64, held func(chance, requests float64) float64) float64 {
+		return math.Exp(bisect(-20, 60, func(log float64) bool {
+			requests := math.Exp(log)
+			return p.sum(func(chance float64) float64 { return held(chance, requests) }) >= want
+		}))
+	}
+	var trial, stay float64
+	for range 12 { // each number changes little with the other
+		trial = fill(probationShare*items, func(chance, trial float64) float64 {
+			probation, _ := shares(chance, trial, stay)
+			return probation
+		})
+		stay = fill(items, func(chance, stay float64) float64 {
+			probation, main := shares(chance, trial, stay)
+			return probation + main
+		})
+	}
+	return min(1, p.sum(func(chance float64) float64 {
+		probation, main := shares(chance, trial, stay)
+		return chance * (probation + main)
+	}))
 }

@@ -12,9 +12,9 @@ import (
 type Rounds struct {
 	Keys       Popularity
 	WriteShare float64 // of operations
-	// InsertShare is the share of writes that add a key, and so write their
-	// partition's header.
-	InsertShare float64
+	// SetWrites is how many of the index's granules a write changes, out of Sets.
+	// Each of the device's writes reads one and a half.
+	SetWrites, Sets float64
 	// Contested is the share of keys that the device runs: 1 if it runs any, a
 	// half if it keeps to those at home there. The rates count only such keys.
 	Contested float64
@@ -33,6 +33,9 @@ type Rounds struct {
 	// round without CPU writes. Zero is never.
 	Patience int
 }
+
+// setReads lies between a hit in a sparse index and a miss, which reads both sets.
+const setReads = 1.5
 
 // RoundSize is how many operations the device runs in a share of the rounds. Many
 // small rounds and a few large ones abort less often than rounds of their mean size.
@@ -107,9 +110,11 @@ func (r Rounds) hazards(deviceWrites, cpuWrites float64, hazards []float64) {
 	}
 	parts := float64(len(hazards))
 	spread += byDevice * byCPU * min(1, r.Neighbours/(r.Contested*r.Keys.keys))
-	header := hazard(touched(deviceWrites, r.InsertShare/parts) * touched(cpuWrites, r.InsertShare/parts))
+	if sets := r.Sets * r.Contested; r.SetWrites > 0 {
+		spread += sets * hazard(touched(byDevice, setReads/sets)*touched(cpuWrites, r.SetWrites/sets))
+	}
 	for p := range hazards {
-		hazards[p] += spread/parts + header
+		hazards[p] += spread / parts
 	}
 }
 

@@ -31,7 +31,7 @@ func (c roundsCase) play(t *testing.T, rounds int) (aborted float64) {
 	type granule struct{ partition, index int }
 	contested := int(c.Contested * float64(c.Partitions))
 	var places []int
-	write := func(visit func(granule)) {
+	write := func(setVisits float64, visit func(granule)) {
 		if random.Float64() >= c.WriteShare {
 			return
 		}
@@ -43,8 +43,8 @@ func (c roundsCase) play(t *testing.T, rounds int) (aborted float64) {
 		for g := offset / c.granule; g <= (offset+c.itemBytes-1)/c.granule; g++ {
 			visit(granule{partition, g})
 		}
-		if random.Float64() < c.InsertShare {
-			visit(granule{partition, -1})
+		for ; c.Sets > 0 && random.Float64() < setVisits; setVisits-- {
+			visit(granule{partition, -1 - random.IntN(int(c.Sets)/c.Partitions)})
 		}
 	}
 	jobs := distuv.Poisson{Lambda: c.CPURate / c.Burst * (c.Window + c.BurstTime), Src: random}
@@ -64,13 +64,13 @@ func (c roundsCase) play(t *testing.T, rounds int) (aborted float64) {
 			size = c.Sizes[1]
 		}
 		for range int(size.Ops) {
-			write(func(g granule) { touched[g], lost[g.partition] = true, false })
+			write(1.5, func(g granule) { touched[g], lost[g.partition] = true, false })
 		}
 		for range int(jobs.Rand()) {
 			start := random.Float64()*(c.Window+c.BurstTime) - c.BurstTime
 			for i := range int(c.Burst) {
 				if at := start + c.BurstTime*float64(i)/c.Burst; at >= 0 && at < c.Window {
-					write(func(g granule) {
+					write(c.SetWrites, func(g granule) {
 						if touched[g] {
 							lost[g.partition] = true
 						}
@@ -98,7 +98,7 @@ func TestRoundsMatchSimulation(t *testing.T) {
 		"long round":    func(c *roundsCase) { c.Window *= 4 },
 		"odd items":     func(c *roundsCase) { c.itemBytes = 52 },
 		"large granule": func(c *roundsCase) { c.granule, c.WriteShare = 1024, 0.15 },
-		"inserts":       func(c *roundsCase) { c.InsertShare, c.WriteShare = 0.2, 0.2 },
+		"inserts":       func(c *roundsCase) { c.SetWrites, c.Sets, c.WriteShare = 1.2, 1024, 0.2 },
 		"half the keys": func(c *roundsCase) { c.Contested, c.zipf, c.WriteShare = 0.5, 0.8, 0.15 },
 		"bursts":        func(c *roundsCase) { c.zipf, c.Burst, c.BurstTime, c.CPURate = 0.9, 128, 4e-5, 4e5 },
 		"two sizes":     func(c *roundsCase) { c.Sizes = []model.RoundSize{{Ops: 16, Share: 0.8}, {Ops: 1024, Share: 0.2}} },

@@ -22,8 +22,8 @@ type CPU struct {
 
 const (
 	defaultRetries = 8
-	// orecs is the size of the guests' lock table; lines that share a lock conflict.
-	orecs = 1 << 14
+	// The guests' lock table grows with the cores; lines that share a lock conflict.
+	orecsPerCore = 1 << 14
 	// rareSerial is a share of transactions that may stop every other thread.
 	rareSerial = 1e-4
 )
@@ -49,10 +49,9 @@ func (p *Plan) planCPU() (err error) {
 
 func (p *Plan) solveCPU(budget int) (CPU, error) {
 	o := p.Settings
-	// Two operations meet on a key, on a lock, or as inserts on a partition's header.
-	lines := 1 + math.Ceil(p.Memory.ItemBytes/hetm.LineSize)
-	inserts := o.writeShare() * p.Memory.MissShare
-	meet := p.keys.Collision() + lines*lines/orecs + inserts*p.Memory.MissShare/float64(p.placement.Partitions)
+	// Two operations meet on a key, on a lock, or on a set that one of them changes.
+	lines := 1 + math.Ceil(p.itemSpan/hetm.LineSize)
+	meet := p.keys.Collision() + lines*lines/float64(orecsPerCore*max(2, o.Threads)) + p.setWrites()/p.sets
 	// Two accesses, to the set and to the item, expose an operation to one such
 	// meeting with each rival.
 	t := model.Threads{

@@ -1,96 +1,139 @@
 package plan
 
 import (
-	"fmt"
+	"math"
 	"math/bits"
 
 	"github.com/hetmcached/hetmcached/cache"
-	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
 )
 
 const (
 	mib = 1 << 20
-	// mostMiB is the largest region.
-	mostMiB = 256<<10 - 1
-	// probeMiB is the largest cache that is made to be asked. The machine that
-	// plans may be smaller than the one planned for, and from here on the
-	// geometry only scales.
-	probeMiB = 1024
+	// mostMiB is the largest region, less what a cache maps beyond its limit.
+	mostMiB = 254 << 10
 )
 
-// What the cache does not tell. The tests hold each against a real one.
+// What the cache does not tell. The tests hold these against a real one.
 const (
-	itemHeader     = 16
-	longValue      = 1 << 20 // from this size on, the header has a word more
-	itemAlign      = 4
-	ways           = 8
-	firstSetLoad   = 6
-	indexLimit     = 15.0 / 16
-	spillShare     = 1.0 / 32
-	deadShare      = 1.0 / 16 // of an arena, below which the cleaner evicts rather than compacts
-	cleanItems     = 128
-	mostCleanBytes = 64 << 10
+	itemHeader, expiryBytes  = 8, 4
+	itemAlign                = 4
+	pagedBody                = 16 // what stands in an item for a value in pages
+	leastBlock, pagesInBlock = 32 << 10, 64
+	// A value is not split to fill a block's last one, two or three pages. Each
+	// value has a chance in pagesInBlock of leaving each of those.
+	gapPages = (1.0 + 2 + 3) / pagesInBlock
+
+	ways, slotBytes = 8, 8
+	setBytes        = ways * slotBytes
+	shardSets       = 512
+	bytesPerSlot    = 48 // of memory, in the largest index
+	fullLoad        = 0.9
+
+	// A large value ages small items as if it had at most lightWeight bytes, while
+	// they have no more than shelterShare of the memory.
+	lightWeight, shelterShare = 16 << 10, 1.0 / 5
+
+	// deadShare is the part of a segment that must be dead before a cache that
+	// has not yet evicted compacts it, and fullDeadShare the same for one that has.
+	deadShare, fullDeadShare = 1.0 / 16, 1.0 / 4
 )
 
-func partitions(memoryMiB, maxValueMiB int) int {
-	n := min(memoryMiB/(8*maxValueMiB), 64)
-	switch {
-	case n >= 2:
-		return 1 << (bits.Len(uint(n)) - 1)
-	case 7*memoryMiB > 16*maxValueMiB: // each half's arena holds the largest value
-		return 2
-	}
-	return 1
+func partitions(memoryMiB int) int {
+	return 1 << (bits.Len(uint(min(max(memoryMiB/8, 2), 64))) - 1)
 }
+
+func (o Options) blockBytes() int { return max(leastBlock, o.Granule) }
 
 // placement returns the geometry of a cache with the given -m.
-func (o Options) placement(memoryMiB int) (model.Placement, error) {
-	probe := min(memoryMiB, probeMiB)
-	c, err := cache.New(cache.Options{
-		Memory: int64(probe) * mib, MaxValue: min(o.maxValueMiB(), probe/2) * mib, Region: hetm.Options{Granule: o.Granule},
-	})
-	if err != nil {
-		return model.Placement{}, fmt.Errorf("cannot lay out a cache of %d MiB: %w", probe, err)
+func (o Options) placement(memoryMiB int) model.Placement {
+	parts, memory := partitions(memoryMiB), memoryMiB*mib
+	sets := memory / parts / bytesPerSlot / ways
+	shardsInPartition := (sets+shardSets-1)/shardSets | 1
+	shards, mostSets := float64(parts*shardsInPartition), float64(sets/shardsInPartition)
+
+	// A shard has room for its share of the keys and for chance. Where that is
+	// cheap, at up to a 128th of the memory, the index is sparser.
+	index := func(items float64) (least, most float64) {
+		n := items / shards
+		afford := (n*slotBytes + float64(memory)/128/shards) / setBytes
+		least = max((n+4.5*math.Sqrt(n))/ways/0.98, min(n/ways/0.6, 0.8*afford), 4)
+		most = max(1.06*least+2, min(n/ways/0.3, afford))
+		return shards * min(math.Ceil(least), mostSets), shards * min(math.Floor(most), mostSets)
 	}
-	stats := c.Stats()
-	parts := partitions(memoryMiB, o.maxValueMiB())
-	scale := float64(memoryMiB) / float64(probe) / float64(parts)
-	slots, arena := scale*float64(stats.IndexSlots), scale*float64(stats.ArenaBytes)
 	return model.Placement{
-		Partitions: parts, Sets: slots / ways, Ways: ways, FirstSetLoad: firstSetLoad, MaxItems: slots * indexLimit,
-		Arena: arena, SpillShare: spillShare, CleanItems: cleanItems, CleanBytes: min(arena/128, mostCleanBytes),
-	}, c.Close()
+		Partitions: parts, Bytes: float64(memory), BlockBytes: float64(o.blockBytes()),
+		MostItems: fullLoad * shards * mostSets * ways, Index: index, SetBytes: setBytes,
+		OpenBlocks: float64(parts * o.replicas()), // the device fills blocks of its own
+		Shelter:    shelterShare * float64(memory),
+	}
 }
 
-// itemBytes is the footprint of an item whose client flags are zero.
-func itemBytes(keyLen, valueLen int) int {
-	n := itemHeader + keyLen + valueLen
-	if valueLen >= longValue {
-		n += 4
+// itemBytes returns what an item whose client flags are zero takes in a segment,
+// and what its value takes in pages.
+func (o Options) itemBytes(keyLen, valueLen int) (inSegment, inPages int) {
+	roundUp := func(n, unit int) int { return (n + unit - 1) / unit * unit }
+	header := itemHeader
+	if o.Workload.TTL.Max() > 0 {
+		header += expiryBytes
 	}
-	return (n + itemAlign - 1) / itemAlign * itemAlign
+	if valueLen > cache.MaxInline {
+		return roundUp(header+keyLen+pagedBody, itemAlign), roundUp(valueLen, o.blockBytes()/pagesInBlock)
+	}
+	return roundUp(header+keyLen+valueLen, itemAlign), 0
 }
 
 func fixedSizes(w workload.Spec) bool {
 	return w.KeySize.Min() == w.KeySize.Max() && w.ValueSize.Min() == w.ValueSize.Max()
 }
 
+// footprint is what the workload's items take.
+type footprint struct {
+	model.Footprint
+	// item is the mean without the ends of blocks, and inSegment the part of that
+	// which is not in pages.
+	item, inSegment float64
+}
+
 // footprint takes the sizes' means as they are, since a sample could miss a rare,
 // large value. Only the header, the padding and the variance are sampled.
-func footprint(w workload.Spec) model.Footprint {
+func (o Options) footprint() footprint {
 	const samples = 1 << 16
-	var overhead, sum, squares float64
+	w := o.Workload
+	var overhead, sum, squares, segment, segmentSquares, gaps, small, smallBytes, weight float64
 	for i := range uint64(samples) {
 		// Multiples of two odd constants spread evenly over the 64 bits that Pick reads.
 		key, value := w.KeySize.Pick(i*0xc13fa9a902a6328f), w.ValueSize.Pick(i*0x9e3779b97f4a7c15)
-		n := float64(itemBytes(key, value))
+		inSegment, inPages := o.itemBytes(key, value)
+		s, n := float64(inSegment), float64(inSegment+inPages)
 		overhead, sum, squares = overhead+n-float64(key+value), sum+n, squares+n*n
+		segment, segmentSquares = segment+s, segmentSquares+s*s
+		if weight += s + float64(min(inPages, lightWeight)); inPages == 0 {
+			small, smallBytes = small+1, smallBytes+s
+		}
+		if inPages > 0 && (o.blockBytes()%inPages != 0 || !fixedSizes(w)) {
+			gaps += gapPages * float64(o.blockBytes()/pagesInBlock)
+		}
 	}
-	f := model.Footprint{Mean: w.KeySize.Mean() + w.ValueSize.Mean() + overhead/samples}
-	if !fixedSizes(w) {
+	f := footprint{item: w.KeySize.Mean() + w.ValueSize.Mean() + overhead/samples, inSegment: segment / samples}
+	// A block ends with half of the item that did not fit, which is likelier a large one.
+	block := float64(o.blockBytes())
+	unused := segmentSquares / segment / 2
+	if fixedSizes(w) {
+		unused = math.Mod(block, f.inSegment)
+	} else {
 		f.Variance = max(0, squares/samples-sum*sum/samples/samples)
 	}
+	f.Mean = f.item + f.inSegment*unused/(block-unused) + gaps/samples
+	if small < samples {
+		f.SmallShare, f.SmallBytes, f.Weight = small/samples, smallBytes/samples*block/(block-unused), weight/samples
+	}
 	return f
+}
+
+// withDead returns the footprint when a share of the segments' bytes is dead.
+func (f footprint) withDead(share float64) model.Footprint {
+	f.Mean, f.SmallBytes = f.Mean+f.inSegment*share/(1-share), f.SmallBytes/(1-share)
+	return f.Footprint
 }

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"math"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -26,31 +27,34 @@ func newCache(t *testing.T, memoryMiB, maxValueMiB int) *cache.Cache {
 	return c
 }
 
-func TestGeometryIsTheCaches(t *testing.T) {
-	const slotBytes, partitionHeader = 8, 128
-	for _, size := range [][2]int{{2, 1}, {3, 1}, {31, 1}, {32, 1}, {71, 1}, {511, 1}, {512, 1}, {1500, 1}, {16, 7}, {17, 7}, {300, 8}, {1500, 600}} {
-		o := Default()
-		o.Workload.ValueSize = workload.Fixed(size[1] * mib)
-		p, err := o.placement(size[0])
-		if err != nil {
-			t.Fatal(err)
+func TestPartitionsAreTheCaches(t *testing.T) {
+	for _, memoryMiB := range []int{2, 3, 31, 32, 71, 511, 512} {
+		c := newCache(t, memoryMiB, 1)
+		// So few keys that each partition's index takes one block.
+		for key := range 12*partitions(memoryMiB) + 60 {
+			if err := c.Set(strconv.Itoa(key), nil, 0); err != nil {
+				t.Fatal(err)
+			}
 		}
-		s, parts := newCache(t, size[0], size[1]).Stats(), float64(p.Partitions)
-		near(t, "partitions", parts, float64(s.IndexBytes-slotBytes*s.IndexSlots)/partitionHeader, 0)
-		near(t, "arena ratio", parts*p.Arena/float64(s.ArenaBytes), 1, 1e-4)
-		near(t, "slot ratio", parts*p.Sets*ways/float64(s.IndexSlots), 1, 1e-4)
+		near(t, "partitions", float64(partitions(memoryMiB)), float64(c.Stats().IndexBytes)/leastBlock, 0)
 	}
 }
 
 func TestFootprintIsTheCaches(t *testing.T) {
 	c := newCache(t, 16, 2)
-	for _, size := range [][2]int{{8, 0}, {8, 1}, {16, 32}, {21, 273}, {250, 4000}, {16, longValue - 1}, {16, longValue}} {
-		key := strings.Repeat("k", size[0])
-		if err := c.Set(key, make([]byte, size[1]), 0); err != nil {
-			t.Fatal(err)
+	for _, ttl := range []int{0, 1000} {
+		o := Default()
+		o.Workload.TTL = workload.Fixed(ttl)
+		for _, size := range [][2]int{{8, 0}, {8, 1}, {16, 32}, {21, 273}, {250, cache.MaxInline}, {16, cache.MaxInline + 1}, {16, mib + 1}} {
+			key := strings.Repeat("k", size[0])
+			if err := c.Set(key, make([]byte, size[1]), cache.TTL(ttl)); err != nil {
+				t.Fatal(err)
+			}
+			inSegment, inPages := o.itemBytes(size[0], size[1])
+			// The statistic leaves out the unused end of a value's last page.
+			near(t, "footprint", float64(inSegment+min(inPages, size[1])), float64(c.Stats().Bytes), 0)
+			c.Delete(key)
 		}
-		near(t, "footprint", float64(itemBytes(size[0], size[1])), float64(c.Stats().Bytes), 0)
-		c.Delete(key)
 	}
 }
 
@@ -71,28 +75,34 @@ func filled(t *testing.T, p *Plan) (*cache.Cache, *workload.Source) {
 	return c, source
 }
 
-// The tolerances here pin the index's limit, the spill and the cleaner's batch.
+// The tolerances here pin the index's size and limit, the ends of blocks and the pages.
 func TestItemsHeldAndAdvisedMemory(t *testing.T) {
+	mixed, err := workload.ParseDistribution("100:49,100k:1")
+	if err != nil {
+		t.Fatal(err)
+	}
 	for _, c := range []struct {
 		values          workload.Distribution
 		keys, memoryMiB int
 		tolerance       float64
 	}{
-		{workload.Fixed(1), 60_000, 3, 0.005},
+		{workload.Fixed(1), 350_000, 16, 0.005},
 		{workload.Fixed(100), 30_000, 3, 0.01},
+		{workload.Fixed(3700), 6000, 16, 0.01},
+		{workload.Fixed(4200), 6000, 16, 0.01},
 		{workload.Uniform(10, 4000), 12_000, 16, 0.03},
 		{workload.Fixed(300_000), 150, 32, 0.05},
+		{mixed, 20_000, 16, 0.03},
 	} {
 		o := Default()
-		o.Workload.Keys, o.Workload.ValueSize, o.MemoryMiB = c.keys, c.values, c.memoryMiB
+		o.Workload.Keys, o.Workload.ValueSize, o.MemoryMiB, o.Device = c.keys, c.values, c.memoryMiB, "none"
 		p := mustMake(t, o)
 		small, _ := filled(t, p)
 		near(t, "ratio of items held", p.Memory.Held/float64(small.Stats().Items), 1, c.tolerance)
 
 		o.MemoryMiB = 0
 		advised, _ := filled(t, mustMake(t, o))
-		// The hash seed is random, and the advice leaves a small chance of one key without a slot.
-		if s := advised.Stats(); s.Evictions > 2 {
+		if s := advised.Stats(); s.Evictions > 0 {
 			t.Errorf("values of %s B: %d evictions at the advised %d MiB", c.values, s.Evictions, s.Limit/mib)
 		}
 		o.MemoryMiB = p.Memory.NeededMiB * 3 / 4
@@ -103,11 +113,11 @@ func TestItemsHeldAndAdvisedMemory(t *testing.T) {
 }
 
 func TestSteadyMissesAndEvictions(t *testing.T) {
-	const requests = 30_000
+	const requests = 100_000
 	for _, zipf := range []float64{0, 0.9} {
 		o := Default()
 		o.Workload.Keys, o.Workload.ValueSize, o.Workload.GetRatio, o.Workload.Zipf = 4000, workload.Fixed(1000), 0.7, zipf
-		o.MemoryMiB, o.Rate = 2, 1000
+		o.MemoryMiB, o.Rate, o.Device = 2, 1000, "none"
 		p := mustMake(t, o)
 		c, source := filled(t, p)
 		stream, value := source.Stream(0), make([]byte, 1000)
@@ -123,6 +133,6 @@ func TestSteadyMissesAndEvictions(t *testing.T) {
 			return float64(c.Stats().Evictions - before)
 		}
 		run()
-		near(t, "ratio of evictions a second", p.Memory.EvictionsPerSecond/(run()/requests*o.Rate), 1, 0.15)
+		near(t, "ratio of evictions a second", p.Memory.EvictionsPerSecond/(run()/requests*o.Rate), 1, 0.1)
 	}
 }

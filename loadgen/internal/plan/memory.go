@@ -3,10 +3,7 @@ package plan
 import (
 	"cmp"
 	"fmt"
-	"math"
 	"sort"
-
-	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 )
 
 // Memory is what a cache of the planned size holds.
@@ -29,35 +26,32 @@ type Memory struct {
 	MissShare float64 `json:"miss_share"`
 }
 
-// negligible is the expected number of evictions that counts as none.
-const negligible = 0.01
-
 // boundConnections is how many busy connections the server's bound on its
 // resident size allows for.
 const boundConnections = 100
 
 // planMemory fills in p.Memory, but for the eviction rate, and the -m if it is open.
-func (p *Plan) planMemory() (err error) {
-	o, m, f := &p.Settings, &p.Memory, footprint(p.Settings.Workload)
-	m.LiveKeys, m.ItemBytes = p.liveKeys(), f.Mean
-	if m.NeededMiB, err = o.neededMiB(m.LiveKeys, f); err != nil {
-		return err
-	}
+func (p *Plan) planMemory() error {
+	o, m, f := &p.Settings, &p.Memory, p.Settings.footprint()
+	m.LiveKeys, m.ItemBytes = p.liveKeys(), f.item
+	m.NeededMiB = o.neededMiB(m.LiveKeys, f)
 	if o.MemoryMiB = cmp.Or(o.MemoryMiB, m.NeededMiB); o.MemoryMiB == 0 {
 		return fmt.Errorf("%.0f items of %.0f bytes do not fit the largest -m, %d: divide --keys among several servers, or give --memory-limit to plan with evictions",
 			m.LiveKeys, f.Mean, mostMiB)
 	}
-	if p.placement, err = o.placement(o.MemoryMiB); err != nil {
-		return err
+	p.placement, p.itemSpan = o.placement(o.MemoryMiB), f.inSegment
+	filled := p.placement.Fill(m.LiveKeys, f.Footprint)
+	if filled.Evicted >= 1 && o.Workload.Resize {
+		// A segment lives until it is a quarter dead, or is the oldest.
+		overwritten := p.keys.HitRatio(filled.Held, o.writeShare())
+		filled = p.placement.Fill(m.LiveKeys, f.withDead(min(overwritten, fullDeadShare)/2))
 	}
-	filled := p.placement.Fill(m.LiveKeys, f)
+	p.sets = filled.Sets
 	m.Held, m.FillEvictions, m.IndexBound = filled.Held, filled.Evicted, filled.IndexBound
 	if filled.Evicted >= 1 {
 		m.MissShare = 1 - p.keys.HitRatio(filled.Held, o.writeShare())
 	}
-	if m.Replicas = 1; o.hasDevice() {
-		m.Replicas = 2
-	}
+	m.Replicas = o.replicas()
 	m.TotalMiB = (11*m.Replicas*o.MemoryMiB+9)/10 + 36
 	return nil
 }
@@ -72,27 +66,26 @@ func (p *Plan) liveKeys() float64 {
 	return p.keys.Distinct(o.Rate * o.keysPerRequest() * float64(o.Workload.TTL.Max()))
 }
 
-func (o Options) neededMiB(keys float64, f model.Footprint) (needed int, err error) {
-	// An item that expires or changes its size leaves dead bytes behind.
-	usable := 1.0
-	if !fixedSizes(o.Workload) || o.Workload.TTL.Max() > 0 {
-		usable -= deadShare
+// neededMiB returns 0 if no -m is enough.
+func (o Options) neededMiB(keys float64, f footprint) int {
+	// An item that expires or changes its size leaves dead bytes behind, and one
+	// that the device stores is padded to whole lines.
+	sizes := f.Footprint
+	if !fixedSizes(o.Workload) || o.Workload.TTL.Max() > 0 || o.hasDevice() {
+		sizes = f.withDead(deadShare)
 	}
-	largest := float64(itemBytes(o.Workload.KeySize.Max(), o.Workload.ValueSize.Max()))
-	least := max(o.leastMiB(), int(math.Min(keys*f.Mean/mib, mostMiB)))
-	fits := func(memoryMiB int) bool {
-		p, probeErr := o.placement(memoryMiB)
-		err = cmp.Or(err, probeErr)
-		p.Arena *= usable
-		return err != nil || p.Arena >= largest && p.Fill(keys, f).Evicted < negligible
-	}
-	most := least
-	for most <= mostMiB && !fits(most) {
-		least, most = most+1, min(2*most, mostMiB+1)
-	}
-	needed = least + sort.Search(most-least, func(more int) bool { return fits(least + more) })
+	// A large value is received beside the one that it replaces.
+	_, arriving := o.itemBytes(0, o.Workload.ValueSize.Max())
+	least := o.leastMiB()
+	needed := least + sort.Search(mostMiB+1-least, func(more int) bool {
+		p := o.placement(least + more)
+		p.Bytes -= float64(arriving) * min(keys, float64(o.Connections))
+		// Overwritten and spared items, and the heads of large values, have blocks of their own.
+		p.OpenBlocks += float64(2 * p.Partitions)
+		return p.Holds(keys, sizes)
+	})
 	if needed > mostMiB {
-		return 0, err
+		return 0
 	}
-	return needed, err
+	return needed
 }

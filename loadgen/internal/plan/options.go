@@ -81,6 +81,13 @@ func (o Options) Validate() error {
 
 func (o Options) hasDevice() bool { return o.Device != "none" }
 
+func (o Options) replicas() int {
+	if o.hasDevice() {
+		return 2
+	}
+	return 1
+}
+
 func (o Options) keysPerRequest() float64 {
 	return o.Workload.GetRatio*float64(o.Workload.Multiget) + 1 - o.Workload.GetRatio
 }

@@ -17,6 +17,8 @@ type Plan struct {
 	given     Options
 	keys      model.Popularity
 	placement model.Placement
+	sets      float64 // in the index
+	itemSpan  float64 // bytes that transactions touch: a value in pages is not among them
 }
 
 // Prediction holds the figures that come from the models. None is measured.

@@ -103,14 +103,23 @@ func (p *Plan) ConflictsGiven(c Counted) model.Conflicts {
 func (p *Plan) rounds(sizes []model.RoundSize, batches float64) model.Rounds {
 	o := p.Settings
 	align := itemAlign
-	for fixedSizes(o.Workload) && align < o.Granule && int(p.Memory.ItemBytes)%(2*align) == 0 {
+	for fixedSizes(o.Workload) && align < o.Granule && int(p.itemSpan)%(2*align) == 0 {
 		align *= 2
 	}
 	return model.Rounds{
-		Keys: p.keys, WriteShare: o.writeShare(), InsertShare: p.Memory.MissShare, Contested: o.contested(),
+		Keys: p.keys, WriteShare: o.writeShare(), SetWrites: p.setWrites(), Sets: p.sets * setBytes / float64(o.Granule), Contested: o.contested(),
 		Sizes: sizes, Batches: batches, Partitions: p.placement.Partitions,
-		Neighbours: model.Neighbours(p.Memory.ItemBytes, float64(align), float64(o.Granule)),
+		Neighbours: model.Neighbours(p.itemSpan, float64(align), float64(o.Granule)),
 	}
+}
+
+// setWrites is how many of the index's sets a write changes: one if the item is
+// new or moves, and another for the item that a new one evicts.
+func (p *Plan) setWrites() float64 {
+	if p.Settings.Workload.Resize {
+		return 1 + p.Memory.MissShare
+	}
+	return 2 * p.Memory.MissShare
 }
 
 // offer returns how many of a job's keys the device is offered, and the share

@@ -21,7 +21,7 @@ type itemsCase struct {
 
 // Each is offered about one and a half times what fits.
 var itemsCases = []itemsCase{
-	{"8", "1", 700_000, 32},
+	{"8", "1", 1_000_000, 32},
 	{"16", "32", 1_400_000, 64},
 	{"16", "32", 90_000, 4},
 	{"20", "273", 280_000, 64},
