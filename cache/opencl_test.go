@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/testdevice"
@@ -21,25 +22,25 @@ import (
 type twins struct {
 	layout  layout
 	devices [2]hetm.Device
-	batch   Batch
 	random  *rand.Rand
 	seen    map[string]int // outcomes
+
+	moment
+	lastCAS    uint64
+	generation uint32
+	free       [2]int // the next room in each partition
 }
 
-// crampedLayout has so few sets that residents move, and so small an arena that it fills.
-func crampedLayout() layout {
-	l := newLayout(2<<20, 70<<10, 0)
-	l.sets, l.maxItems, l.arenaSize = 12, 12*ways-1, 400<<10
-	return l
+func smallLayout(noEvict bool) layout {
+	return newLayout(&Options{Memory: 4 << 20, MaxValue: MaxInline - 10, NoEvict: noEvict}, 1)
 }
 
 func newTwins(t testing.TB, l layout, kernel *hetm.Kernel) *twins {
-	w := &twins{layout: l, random: rand.New(rand.NewPCG(5, 6)), seen: map[string]int{}}
+	w := &twins{layout: l, random: rand.New(rand.NewPCG(5, 6)), seen: map[string]int{}, moment: moment{now: firstSecond}}
 	w.devices = [2]hetm.Device{emulator(t, devices.EmulatorOptions{Threads: 1}), testdevice.Real()[0].New(t)}
-	w.batch.cache, w.batch.txn.now = new(Cache), firstSecond
 	for _, d := range w.devices {
 		err := d.Open(hetm.Config{
-			Size: l.partitions * l.partitionSize, Partitions: l.partitions, Granule: hetm.LineSize,
+			Size: l.size(), Partitions: l.Partitions, Granule: hetm.LineSize,
 			ShadowSize: 1 << 20, Kernels: []*hetm.Kernel{kernel},
 		})
 		if err != nil {
@@ -52,33 +53,35 @@ func newTwins(t testing.TB, l layout, kernel *hetm.Kernel) *twins {
 
 func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
 
+func twinKey(k int) []byte { return fmt.Appendf(nil, "%0*d", []int{1, 16, 16, 61, MaxKeyLen}[k%5], k) }
+
 func (w *twins) randomOp(keys int) Op {
 	r := w.random
 	ttl := func() TTL { return pick[TTL](r, 0, 0, 0, 0, 0, 3, 40, 1000, -1, math.MaxUint32, maxRelative) }
-	last := w.batch.cache.lastCAS.Load()
+	last := w.lastCAS
 	op := Op{
-		Kind: pick(r, Get, Get, Get, Set, Set, Set, Add, Replace, Append, Prepend, Delete, Incr, Decr),
+		Kind: pick(r, Get, Get, Get, Set, Set, Set, Add, Replace, Delete, Incr, Decr),
 		TTL:  ttl(), VivifyTTL: ttl(), RecacheTTL: ttl(), Flags: pick(r, 0, 0, r.Uint32()),
-		CAS: pick(r, 1, 2, last), NewCAS: pick(r, 1, 2, 2, last+300),
+		CAS: pick(r, 1, 2, last), NewCAS: pick(r, 1, 2, 2, last+300, 1<<50),
 		Delta: pick(r, 1, 95, r.Uint64()), Initial: pick(r, 0, 10, r.Uint64()),
 	}
 	if r.IntN(2) == 0 {
-		op.Modifiers = Modifier(r.Uint32()&r.Uint32()) % (2 * restoreWon)
+		op.Modifiers = Modifier(r.Uint32()&r.Uint32()) % restoring
 	}
 	k := r.IntN(keys)
-	op.Key = fmt.Appendf(nil, "%0*d", []int{1, 16, 16, 61, MaxKeyLen}[k%5], k)
+	op.Key = twinKey(k)
 	if r.IntN(200) == 0 {
 		op.Key = nil
 	}
 	switch n := r.IntN(100 * testdevice.Slowness()); {
-	case op.Kind < Set || op.Kind > Prepend:
+	case op.Kind < Set || op.Kind > Replace:
 	case n == 0:
-		op.Value = valueOf(key("large", k), pick(r, largeItem-30, 5000, maxKernelValue, w.layout.maxValue+1))
+		op.Value = valueOf(key("large", k), pick(r, 1000, w.layout.maxValue, w.layout.maxValue+1))
 	case n%2 == 0:
 		op.Value = valueOf(key("small", k), pick(r, 0, 32, 32, r.IntN(600)))
 	default:
 		op.Value = []byte(pick(r, "0", "9", "100", " \t+7\r\n", "5\x00x", "+", "-1", "1x", "18446744073709551615", "18446744073709551616",
-			strconv.FormatUint(r.Uint64(), 10), strings.Repeat("0", longestNumber)))
+			strconv.FormatUint(r.Uint64(), 10), strings.Repeat("0", kernelNumber), strings.Repeat("0", kernelNumber+1)))
 	}
 	return op
 }
@@ -88,23 +91,31 @@ func hashOf(key []byte) uint64 {
 	h := fnv.New64a()
 	h.Write(key)
 	hash := (h.Sum64() ^ h.Sum64()>>29) * 0x9e3779b97f4a7c15
-	return hash &^ (0xffe0 << hashTagShift)
+	return hash &^ ((1<<(tagBits-6) - 1) << hashTagShift)
+}
+
+// room is usually what the cache would give. Sometimes it is none, or from before
+// a flush, or so much that a touch or a counter can move its item.
+func (w *twins) room(op *Op, s *opState) space.Room {
+	size, p := w.layout.roomFor(op, s.cas), w.layout.partitionOf(s.hash)
+	room := space.Room{Addr: w.free[p], Size: int32(pick(w.random, size, size, size, size, 0, size+1024, size+1024)), Generation: w.generation}
+	if w.random.IntN(50) == 0 {
+		room.Generation--
+	}
+	w.free[p] += (int(room.Size) + hetm.LineSize - 1) &^ (hetm.LineSize - 1)
+	return room
 }
 
 // launch gives each partition one lane, so that both devices must agree on the order.
 func (w *twins) launch(ops []Op) error {
-	w.batch.Ops, w.batch.states = ops, make([]opState, len(ops))
 	var batches [2]hetm.Batch
 	b := &batches[0]
 	for i := range ops {
-		hash, start := hashOf(ops[i].Key), len(b.Input)
-		w.batch.states[i].hash = hash
-		if input := encodeOp(b.Input, &w.batch, i); len(input) <= hetm.MaxInput {
-			b.Input = input
-			b.Calls = append(b.Calls, hetm.Call{Offset: uint32(start), Len: uint32(len(input) - start), Lane: uint16(w.layout.partitionOf(hash))})
-		} else {
-			break
-		}
+		w.lastCAS++
+		s, start := opState{hash: hashOf(ops[i].Key), cas: w.lastCAS}, len(b.Input)
+		s.room = w.room(&ops[i], &s)
+		b.Input = appendInput(b.Input, &ops[i], &s, w.moment)
+		b.Calls = append(b.Calls, hetm.Call{Offset: uint32(start), Len: uint32(len(b.Input) - start), Lane: uint16(w.layout.partitionOf(s.hash))})
 	}
 	b.Quotas = []uint32{hetm.MaxOutput}
 	batches[1] = *b
@@ -123,21 +134,42 @@ func (w *twins) launch(ops []Op) error {
 			return fmt.Errorf("kind %d, modifiers %#b, key %q:\nOpenCL %+v %.60x\nGo     %+v %.60x",
 				ops[i].Kind, ops[i].Modifiers, ops[i].Key, got, outputs[1], want, outputs[0])
 		}
-		w.note(b.Results[i], outputs[0])
+		if c := b.Calls[i]; b.Results[i].Status == hetm.Speculative {
+			if err := w.layout.verifyOutput(b.Input[c.Offset:][:c.Len], outputs[1]); err != nil {
+				return err
+			}
+		}
+		w.note(&ops[i], b.Results[i], outputs[0])
 	}
 	return w.merge()
 }
 
-func (w *twins) note(res hetm.Result, out []byte) {
+func (w *twins) note(op *Op, res hetm.Result, out []byte) {
 	if res.Status == hetm.Capacity {
 		w.seen["capacity"]++
 	}
 	if len(out) > 0 {
 		w.seen[fmt.Sprint("status ", out[outStatus])]++
 		w.seen[fmt.Sprint("use ", out[outUse])]++
-		w.seen[fmt.Sprint("moved ", out[outMoved])]++
 		for bit := Stale; bit <= Unchanged; bit <<= 1 {
 			w.seen[fmt.Sprint("mark ", Mark(out[outMarks])&bit)]++
+		}
+	}
+	if len(out) == 0 || out[outChanged] == 0 {
+		return
+	}
+	placed, size := le.Uint32(out[outPlaced:]) > 0, le.Uint32(out[outSize:])
+	for outcome, happened := range map[string]bool{
+		"a resident moved":       le.Uint64(out[outMovedTo:]) != 0,
+		"pages dropped":          le.Uint64(out[outDropped:]) != 0,
+		"a paged item touched":   op.Kind == Get && size > MaxInline,
+		"a header that grew":     placed && use(out[outUse]) < counted,
+		"a value set in place":   !placed && use(out[outUse]) == overwritten,
+		"a wide CAS value":       le.Uint64(out[outCAS:])>>headCASBits != 0,
+		"a counter that outgrew": placed && use(out[outUse]) == counted,
+	} {
+		if happened {
+			w.seen[outcome]++
 		}
 	}
 }
@@ -169,27 +201,43 @@ func (w *twins) merge() error {
 	return nil
 }
 
-// restart empties both replicas, as the cleaner would in time. Each ring starts
-// near its end, so that it wraps, and one item lies in another partition's arena.
+// Shards have so few sets that residents move, and some have none at times.
+const (
+	twinSets  = 2
+	fewKeys   = 5
+	pagedKeys = 40
+)
+
+// restart flushes both replicas, and gives the first keys large values.
 func (w *twins) restart() error {
 	l := &w.layout
-	image := make([]byte, l.partitions*l.partitionSize)
+	image := make([]byte, l.size())
 	var log hetm.Chunk
-	add := func(addr, n int) {
-		n = (n + hetm.LineSize - 1) &^ (hetm.LineSize - 1)
-		log.Entries = append(log.Entries, hetm.Entry{Line: uint32(addr / hetm.LineSize), Lines: uint32(n / hetm.LineSize)})
-		log.Data = append(log.Data, image[addr:addr+n]...)
+	w.generation++
+	shape := newShape(w.generation, int(w.generation+1)%twinSets, twinSets, l.shards-2)
+	for p := range l.Partitions {
+		le.PutUint64(image[l.header(p):], uint64(shape))
+		w.free[p] = l.header(p) + l.BlockSize()
 	}
-	start := (l.arenaSize - 4096) &^ (hetm.LineSize - 1)
-	spilled := []byte("0")
-	hash, it := hashOf(spilled), item{cas: 1, keyLen: 1, valueLen: 1}
-	addr := l.arena((l.partitionOf(hash)+1)%l.partitions) + start - hetm.LineSize
-	add(addr, copy(image[addr:], append(it.encode(nil), "05"...)))
-	le.PutUint64(image[l.setAddr(l.firstSet(hash)):], slotWord(tagOf(hash), addr, it.footprint()))
-	for p := range l.partitions {
-		le.PutUint64(image[l.header(p)+headerHead:], uint64(start))
-		le.PutUint64(image[l.header(p)+headerTail:], uint64(start-hetm.LineSize))
-		add(l.header(p), headerSize+l.sets*setSize)
+	for k := range pagedKeys {
+		key := twinKey(k)
+		hash, it := hashOf(key), item{cas: 1, bits: headPaged, keyLen: len(key), bodyLen: windowSize}
+		p := l.partitionOf(hash)
+		s := l.shard(p, l.shardOf(hash), shape.sets(l.shardOf(hash)))
+		set := s.setAddr(s.firstIndex(tagOf(hash)))
+		if way, load := freeWay((*[setSize]byte)(image[set:])); s.sets > 0 && load < ways {
+			addr := w.free[p] + 4*(k%3)
+			n := it.encode(image[addr:])
+			copy(image[addr+n:], appendWindow(key, space.Window{Ref: space.Ref(1<<40 + k), Front: 3, Size: 100_000}))
+			le.PutUint64(image[set+way*slotSize:], slotWord(tagOf(hash), addr, it.footprint()))
+			w.free[p] += 5 * hetm.LineSize
+		}
+	}
+	for p := range l.Partitions {
+		for _, run := range [][2]int{{l.header(p), headerSize + twinSets*l.shards*setSize}, {l.header(p) + l.BlockSize(), pagedKeys * 5 * hetm.LineSize}} {
+			log.Entries = append(log.Entries, hetm.Entry{Line: uint32(run[0] / hetm.LineSize), Lines: uint32(run[1] / hetm.LineSize)})
+			log.Data = append(log.Data, image[run[0]:][:run[1]]...)
+		}
 	}
 	for _, d := range w.devices {
 		if _, err := d.Validate([]*hetm.Chunk{&log}); err != nil {
@@ -204,7 +252,7 @@ func (w *twins) restart() error {
 
 func (w *twins) compare(launches int) error {
 	for i := range launches {
-		if i%300 == 0 {
+		if i%400 == 0 {
 			if err := w.restart(); err != nil {
 				return err
 			}
@@ -212,9 +260,9 @@ func (w *twins) compare(launches int) error {
 		// A few keys bring out the operations' cases, and many fill the index.
 		ops := make([]Op, 16)
 		for j := range ops {
-			ops[j] = w.randomOp(pick(w.random, 5, 2*ways*w.layout.sets*w.layout.partitions))
+			ops[j] = w.randomOp(pick(w.random, fewKeys, pagedKeys, 2*ways*twinSets*w.layout.shards*w.layout.Partitions))
 		}
-		w.batch.txn.now += seconds(w.random.IntN(2))
+		w.now += seconds(w.random.IntN(2))
 		if err := w.launch(ops); err != nil {
 			return fmt.Errorf("launch %d: %w", i, err)
 		}
@@ -223,13 +271,16 @@ func (w *twins) compare(launches int) error {
 }
 
 func TestOpenCLKernelMatchesGo(t *testing.T) {
-	l := crampedLayout()
-	w := newTwins(t, l, newKernel(l))
 	slowness := testdevice.Slowness()
-	if err := w.compare(3000 / slowness / slowness); err != nil {
+	l := smallLayout(false)
+	w := newTwins(t, l, newKernel(l))
+	if err := w.compare(6000 / slowness / slowness); err != nil {
 		t.Fatal(err)
 	}
-	want := []string{"capacity", "moved 1"}
+	want := []string{
+		"capacity", "a resident moved", "pages dropped", "a paged item touched", "a header that grew",
+		"a value set in place", "a wide CAS value", "a counter that outgrew",
+	}
 	for _, s := range []Status{OK, NotFound, NotStored, Exists, NotNumber, TooLarge, BadKey} {
 		want = append(want, fmt.Sprint("status ", uint8(s)))
 	}
@@ -246,11 +297,18 @@ func TestOpenCLKernelMatchesGo(t *testing.T) {
 	}
 }
 
+func TestOpenCLKernelKeepsRoomForAnExpiry(t *testing.T) {
+	l := smallLayout(true)
+	if err := newTwins(t, l, newKernel(l)).compare(1000); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestOpenCLKernelWithAWrongConstantDiffers(t *testing.T) {
-	l := crampedLayout()
+	l := smallLayout(false)
 	kernel := newKernel(l)
 	kernel.Source = strings.Replace(kernel.Source, "#define FIRST_SET_LOAD ", "#define FIRST_SET_LOAD 1 + ", 1)
-	if err := newTwins(t, l, kernel).compare(300); err == nil || !strings.Contains(err.Error(), "OpenCL {") {
+	if err := newTwins(t, l, kernel).compare(1000); err == nil || !strings.Contains(err.Error(), "OpenCL {") {
 		t.Errorf("got %v", err)
 	}
 }

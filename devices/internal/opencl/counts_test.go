@@ -146,3 +146,24 @@ func TestAMixedBatchTakesThreeLaunchesAndOneWait(t *testing.T) {
 		t.Errorf("%d batches with %d conflicts took %d launches and %d waits", n, conflicts, launches, waits)
 	}
 }
+
+// The index has some 30,000 sets by then, so few of 1,000 keys share one.
+func TestInsertsEndOnAWorkItemEach(t *testing.T) {
+	const jobs, stored = 20, 150_000
+	c := newCounted(t, hetm.MaxCalls, 32)
+	for first := jobs * jobKeys; first < stored; first += 500 {
+		c.do(500, func(i int) (cache.Kind, int) { return cache.Set, first + i })
+	}
+	before := c.Stats()
+	c.crowd(cache.Set, jobs)
+	if err := c.Check(); err != nil { // it waits for the round's counts
+		t.Fatal(err)
+	}
+	s := c.Stats()
+	calls, items := s.Region.Calls-before.Region.Calls, s.Region.DeviceWorkItems-before.Region.DeviceWorkItems
+	commits := s.Dispatch.DeviceCommits - before.Dispatch.DeviceCommits
+	t.Logf("%d calls, of which %d committed, ended on %d work-items", calls, commits, items)
+	if items < calls*9/10 || commits < jobs*jobKeys/4 {
+		t.Error("too few")
+	}
+}
