@@ -17,6 +17,10 @@ type Source struct {
 	Version string
 	// Device names the device that the cache was given, or is empty for none.
 	Device string
+	// DeviceName and DeviceKind label hetm_device_info, which is left out without
+	// a name. DeviceMemory is in bytes, or 0 if the device has none of its own.
+	DeviceName, DeviceKind string
+	DeviceMemory           int64
 	// Dispatch is how work is shared with the device, or empty to leave it unsaid.
 	Dispatch dispatch.Mode
 	// MemoryNeeded is the resident memory that a full cache will take, and
@@ -43,6 +47,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.gauge("hetm_build_info", "Always 1, labelled with the program's version.", "version").add(1, c.Version)
 	out.processorTime()
 	out.setup(&c.Source)
+	out.deviceInfo(&c.Source)
 	if c.Server != nil {
 		s := c.Server()
 		out.identity(s.Started)

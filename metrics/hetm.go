@@ -2,6 +2,7 @@ package metrics
 
 import (
 	"math"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -74,4 +75,14 @@ func (out sink) region(s *hetm.Stats) {
 func (out sink) device(name string, s *hetm.Stats) {
 	out.gauge("hetm_device_up", "1 while the device answers.", "device").flag(s.DeviceUp, name)
 	out.counter("hetm_device_faults_total", "Times the device failed or hung.", "device").count(s.DeviceFaults, name)
+}
+
+func (out sink) deviceInfo(s *Source) {
+	if s.DeviceName != "" {
+		// A driver chooses the name, and a label that is not UTF-8 would fail the scrape.
+		out.gauge("hetm_device_info", "Always 1, labelled with the chosen device.", "kind", "name").add(1, s.DeviceKind, strings.ToValidUTF8(s.DeviceName, "?"))
+	}
+	if s.DeviceMemory > 0 {
+		out.gauge("hetm_device_memory_bytes", "The memory that an OpenCL device reports.").add(float64(s.DeviceMemory))
+	}
 }

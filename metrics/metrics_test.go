@@ -29,7 +29,8 @@ type snapshots struct {
 
 func (s *snapshots) source() Source {
 	return Source{
-		Version: "1.2.3", Device: "emulated", Dispatch: "adaptive", MemoryNeeded: 1 << 20, MemoryAllowed: 1 << 30,
+		Version: "1.2.3", DeviceName: "a card", DeviceKind: "gpu", DeviceMemory: 1 << 30,
+		Device: "emulated", Dispatch: "adaptive", MemoryNeeded: 1 << 20, MemoryAllowed: 1 << 30,
 		Cache:             func() cache.Stats { return s.Cache },
 		Server:            func() server.Stats { return s.Server },
 		CertificateExpiry: func() time.Time { return time.Unix(2e9, 0) },

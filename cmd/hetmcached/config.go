@@ -32,7 +32,7 @@ const (
 
 // config is what the command line asks for.
 type config struct {
-	showHelp, showVersion, showModules, listDevices bool
+	showHelp, showVersion, showModules, listDevices, checkDevice bool
 
 	port, udpPort, backlog int
 	listen                 []string
@@ -104,6 +104,9 @@ func parseConfig(args []string) (*config, error) {
 		})
 	}
 	c.strays, c.metricsChosen, c.deviceChosen = strays, flags.Changed("metrics-addr"), flags.Changed("device")
+	if c.checkDevice && c.device == deviceNone {
+		return nil, errors.New("--check-device has nothing to check under --device none: leave that out")
+	}
 	c.resolveDevice(flags)
 	for _, step := range []func() error{c.applyExtended, c.resolveNetwork, c.resolveCache, c.resolveSecurity, c.resolvePaths} {
 		if err := step(); err != nil {

@@ -36,6 +36,10 @@ func run(args []string) int {
 		printModules(os.Stdout)
 	case c.listDevices:
 		printDevices(os.Stdout)
+	case c.checkDevice:
+		if c.runDeviceCheck(os.Stdout) != nil {
+			return exitFailure // the report ends with the cause
+		}
 	case c.daemon && !process.Detached():
 		if status, err = process.Detach(); err != nil {
 			fmt.Fprintln(os.Stderr, "hetmcached: -d:", err)

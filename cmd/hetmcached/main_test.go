@@ -207,6 +207,13 @@ func TestInformationalFlags(t *testing.T) {
 	}
 }
 
+func TestCheckDeviceFailsWithoutItsDevice(t *testing.T) {
+	output, err := exec.Command(e2e.Binary(t), "--check-device", "--device", "opencl").Output()
+	if err == nil || !strings.Contains(string(output), "FAILED    this build has no OpenCL") {
+		t.Errorf("printed %q, %v", output, err)
+	}
+}
+
 func TestRefusedStarts(t *testing.T) {
 	running := e2e.Start(t)
 	_, port, _ := net.SplitHostPort(running.Addr)
@@ -214,6 +221,7 @@ func TestRefusedStarts(t *testing.T) {
 	refuses(t, "--metrics-addr", "--metrics-addr", running.Metrics)
 	refuses(t, "-tags opencl", "--device", "opencl")
 	refuses(t, "power of two", "--granule", "100")
+	refuses(t, "nothing to check", "--check-device", "--device", "none")
 	refuses(t, "UDP is not supported", "-U", "11211")
 	refuses(t, "--help", "--frobnicate")
 }

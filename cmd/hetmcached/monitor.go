@@ -64,6 +64,7 @@ func (n *node) serveMetrics() error {
 	}
 	if n.config.device != deviceNone {
 		source.Device, source.Dispatch = n.config.device, n.config.cache.Dispatch.Mode
+		source.DeviceName, source.DeviceKind, source.DeviceMemory = n.device.Name, n.device.Kind, n.device.Memory
 	}
 	if n.certificates != nil {
 		source.CertificateExpiry = n.certificates.Expiry

@@ -35,6 +35,9 @@ func TestMetricsAgreeWithStats(t *testing.T) {
 			t.Errorf("%s is %s, and %s is %s", metric, got, stat, stats[stat])
 		}
 	}
+	if series[`hetm_device_info{kind="emulated",name="emulator (prstm)"}`] != 1 {
+		t.Errorf("the device is not named in %v", series)
+	}
 	if series[`hetm_request_duration_seconds_count{class="store"}`] < 200 || series[`hetm_device_up{device="emulated"}`] != 1 {
 		t.Errorf("latency or device health is missing from %v", series)
 	}

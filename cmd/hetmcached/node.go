@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/internal/credentials"
 	"github.com/hetmcached/hetmcached/internal/process"
 	"github.com/hetmcached/hetmcached/internal/snapshot"
@@ -38,6 +39,7 @@ type node struct {
 	ports        []*port
 	listeners    []listener
 	monitor      monitor
+	device       devices.Description
 	cache        *cache.Cache
 	server       *server.Server
 	memory       memoryPlan

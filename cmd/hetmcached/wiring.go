@@ -36,6 +36,8 @@ func (n *node) findDevice() (err error) {
 
 func (n *node) openCache() (err error) {
 	o := n.config.cache
+	n.device = devices.Describe(o.Dispatch.Device)
+	n.logDevice()
 	o.Dispatch.OnHealth = n.reportDeviceHealth()
 	if n.snapshot != nil {
 		o.LastCAS = n.snapshot.Header.LastCAS
