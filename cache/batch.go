@@ -269,7 +269,8 @@ func (b *Batch) prepare() {
 		hash := c.hash(op.Key)
 		if b.states[i].hash = hash; i == 0 {
 			// A lone request has no later one whose work could hide this wait.
-			c.warm(c.region.View(), hash, 0)
+			c.warm(&b.upcoming.hints, hash, 0)
+			b.upcoming.hints.Flush()
 		}
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)

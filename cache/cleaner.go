@@ -12,6 +12,7 @@ import (
 // cleaner walks segments, on the CPU, a few KiB in each transaction. An item is
 // live if a slot points to it. All of a cleaner's methods need its lock.
 type cleaner struct {
+	hints hetm.Hints
 	caretaker
 	lane     int
 	cleaning atomic.Bool
@@ -145,7 +146,8 @@ func (k *cleaner) giveBack() {
 // takes to judge them, and returns the offset of the next.
 func (k *cleaner) read(v *space.Visit, from int, m mercy) (next int) {
 	t, c := &k.txn, k.host.Cache
-	n, view := min(v.Size-from, largestItem), c.region.View()
+	n, view := min(v.Size-from, largestItem), c.region.View().Gather(&k.hints)
+	defer k.hints.Flush()
 	t.tx.Read(v.Addr+from, k.window[:n])
 	at := 0
 	for ; at < n; at = v.Skip(from+at) - from {
@@ -161,11 +163,11 @@ func (k *cleaner) read(v *space.Visit, from int, m mercy) (next int) {
 			s := t.peekShard(view, hash)
 			for _, index := range [2]int{s.firstIndex(tagOf(hash)), s.secondIndex(tagOf(hash))} {
 				if view.Prefetch(s.setAddr(index)); m == spareUsed {
-					c.recency.prefetch(s.number(s.setAddr(index)))
+					c.recency.hint(&k.hints, s.number(s.setAddr(index)))
 				}
 			}
 			if m <= spareUsed {
-				c.heap.PrefetchGhost(hash)
+				c.heap.PrefetchGhost(&k.hints, hash)
 			}
 		} else if it.expiry != never && (k.soonest == never || it.expiry < k.soonest) {
 			k.soonest = it.expiry

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
@@ -10,6 +9,7 @@ type prefetcher struct {
 	hashes []uint64 // of the operations left to the CPU
 	ran    int      // of those
 	ahead  mem.Pipeline
+	hints  mem.Hints
 }
 
 func (p *prefetcher) reset() { p.hashes = p.hashes[:0] }
@@ -19,8 +19,7 @@ func (p *prefetcher) advance(b *Batch, i int) {
 	if len(p.hashes) == 0 {
 		p.list(b, i)
 	}
-	c, view := b.cache, b.cache.region.View()
-	p.ahead.Advance(p.ran, len(p.hashes), func(op, step int) bool { return c.warm(view, p.hashes[op], step) })
+	p.ahead.Advance(p.ran, len(p.hashes), &p.hints, func(op, step int) bool { return b.cache.warm(&p.hints, p.hashes[op], step) })
 	p.ran++
 }
 
@@ -40,13 +39,13 @@ func (p *prefetcher) list(b *Batch, from int) {
 }
 
 // warm is layout.warm, with what the host keeps of the key.
-func (c *Cache) warm(view hetm.View, hash uint64, step int) (more bool) {
-	slot := c.layout.warm(view, hash, step)
+func (c *Cache) warm(h *mem.Hints, hash uint64, step int) (more bool) {
+	slot := c.layout.warm(c.region.View().Gather(h), hash, step)
 	if slot < 0 {
 		return false
 	}
-	if c.recency.prefetch(slot); step == 1 { // it is not in its first set, so it may be new
-		c.heap.PrefetchGhost(hash)
+	if c.recency.hint(h, slot); step == 1 { // it is not in its first set, so it may be new
+		c.heap.PrefetchGhost(h, hash)
 	}
 	return true
 }

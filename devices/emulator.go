@@ -73,6 +73,7 @@ func (e *emulator) acquire() error {
 type board struct {
 	kernels []*hetm.Kernel
 	replica []byte
+	view    hetm.View
 	tracker tracker
 	threads []*thread
 	guest   guest
@@ -93,7 +94,7 @@ func (e *emulator) Open(c hetm.Config) error {
 	if err != nil {
 		return fmt.Errorf("emulated device: %w", err)
 	}
-	b := &board{kernels: c.Kernels, replica: replica}
+	b := &board{kernels: c.Kernels, replica: replica, view: hetm.NewView(replica)}
 	n := cmp.Or(e.opts.Threads, min(max(1, runtime.GOMAXPROCS(0)/2), 8))
 	b.tracker.init(replica, c, n)
 	for id := range n {

@@ -44,6 +44,7 @@ type thread struct {
 	mine  []int // the calls to run
 	next  int   // index into mine
 	ahead mem.Pipeline
+	hints mem.Hints
 
 	inKernel   bool
 	call       int
@@ -101,7 +102,7 @@ func (t *thread) runUntilAbort() {
 			t.outcome = hetm.Conflict
 		default:
 			t.inKernel = true
-			t.ahead.Advance(t.next, len(t.mine), t.warm)
+			t.ahead.Advance(t.next, len(t.mine), &t.hints, t.warm)
 			out, err := kernel.Func(t, b.launch.inputOf(t.call), t.out)
 			t.inKernel = false
 			if t.out = out; err == hetm.ErrCapacity { //nolint:errorlint // compared by identity
@@ -126,7 +127,7 @@ func (t *thread) commit() {
 func (t *thread) warm(n, step int) (more bool) {
 	b, call := t.board, t.mine[n]
 	prefetch := b.kernels[b.launch.calls[call].Kernel].Prefetch
-	return prefetch != nil && prefetch(hetm.NewView(b.replica), b.launch.inputOf(call), step)
+	return prefetch != nil && prefetch(b.view.Gather(&t.hints), b.launch.inputOf(call), step)
 }
 
 func (t *thread) reset() {

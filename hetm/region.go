@@ -25,6 +25,7 @@ type Region struct {
 	replica        []byte // the host's
 	partitionLines uint32
 	orecs          *orecTable
+	view           View
 	driver         atomic.Pointer[driver] // nil until Attach
 	filled         atomic.Bool            // Filled was called before Attach
 	closed         atomic.Bool
@@ -72,6 +73,7 @@ func NewRegion(size int64, o Options) (*Region, error) {
 		partitionLines: uint32(size / LineSize / int64(o.Partitions)),
 	}
 	r.orecs = newOrecTable(o.Partitions, r.partitionLines, runtime.GOMAXPROCS(0))
+	r.view.memory = &memory{r.replica, r.orecs}
 	r.logs.init(r)
 	r.gate.init()
 	r.alone.init(r, mapped[size:])
@@ -79,7 +81,7 @@ func NewRegion(size int64, o Options) (*Region, error) {
 }
 
 // View returns a view of the host's replica.
-func (r *Region) View() View { return View{r.replica, r.orecs} }
+func (r *Region) View() View { return r.view }
 
 // Attach opens the device and starts running rounds with the batches that
 // feeder supplies. It is called at most once, before any transaction runs. The
@@ -160,5 +162,5 @@ func (r *Region) Close() error {
 		err = d.close()
 	}
 	r.gate.shut()
-	return errors.Join(err, mem.Retire(r.mapped, r.orecs))
+	return errors.Join(err, mem.Retire(r.mapped, r.view.memory))
 }

@@ -2,9 +2,7 @@ package hetm
 
 import (
 	"errors"
-	"runtime"
 
-	"github.com/hetmcached/hetmcached/internal/mem"
 	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
@@ -50,24 +48,3 @@ var (
 	// ErrCapacity undoes a kernel's call as something the device cannot do.
 	ErrCapacity = errors.New("hetm: beyond the device's capacity")
 )
-
-// View looks at a replica outside any transaction, to warm the processor's
-// caches. What it sees may be torn or never committed: use it only for hints.
-type View struct {
-	replica []byte
-	orecs   *orecTable // of a region, whose addresses stay mapped while this is referred to
-}
-
-// NewView is for devices that keep their replica in Go's address space. A kernel
-// must not keep the view that it is given.
-func NewView(replica []byte) View { return View{replica: replica} }
-
-// Peek returns the word at addr, which is 0 once the region is closed.
-func (v View) Peek(addr int) uint64 {
-	word := le.Uint64(v.replica[addr:])
-	runtime.KeepAlive(v.orecs)
-	return word
-}
-
-// Prefetch starts loading the line at addr. An address out of range is ignored.
-func (v View) Prefetch(addr int) { mem.Prefetch(v.replica, addr) }

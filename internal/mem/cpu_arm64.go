@@ -6,6 +6,9 @@ import "unsafe"
 func prefetch(p unsafe.Pointer)
 
 //go:noescape
+func prefetchAll(addrs *uintptr, n uint)
+
+//go:noescape
 func prefetchOwned(p unsafe.Pointer)
 
 // LoadFence keeps earlier plain loads ahead of later ones.

@@ -8,6 +8,7 @@ import (
 )
 
 func prefetch(unsafe.Pointer)      {}
+func prefetchAll(*uintptr, uint)   {}
 func prefetchOwned(unsafe.Pointer) {}
 
 var barrier atomic.Uint32

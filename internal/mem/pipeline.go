@@ -10,18 +10,17 @@ type Pipeline struct {
 	more uint64 // by operation, modulo 64: it wants another step
 }
 
-// burst is how many operations take a step together. A prefetch that misses the
-// TLB holds up the instructions behind it, so they should come in groups.
+// burst is how many operations take a step together.
 const burst = 16
 
-// Advance is called before running operation i of n.
-func (p *Pipeline) Advance(i, n int, step func(op, step int) (more bool)) {
+// Advance is called before running operation i of n. It flushes what the steps put in h.
+func (p *Pipeline) Advance(i, n int, h *Hints, step func(op, step int) (more bool)) {
 	if i >= p.next[2] {
-		p.advance(i, n, step)
+		p.advance(i, n, h, step)
 	}
 }
 
-func (p *Pipeline) advance(i, n int, step func(op, step int) (more bool)) {
+func (p *Pipeline) advance(i, n int, h *Hints, step func(op, step int) (more bool)) {
 	for s := range p.next {
 		for end := min(n, i+burst*(len(p.next)-s)); p.next[s] < end; p.next[s]++ {
 			op := p.next[s]
@@ -33,5 +32,6 @@ func (p *Pipeline) advance(i, n int, step func(op, step int) (more bool)) {
 				p.more &^= bit
 			}
 		}
+		h.Flush()
 	}
 }

@@ -80,9 +80,9 @@ func (p *policy) Bury(hash uint64, e Epitaph) {
 }
 
 // PrefetchGhost readies Bury and QueueFor.
-func (p *policy) PrefetchGhost(hash uint64) {
+func (p *policy) PrefetchGhost(h *mem.Hints, hash uint64) {
 	if g, n := &p.ghosts, p.ghosts.entries.Load(); n > 0 {
-		mem.Prefetch(g.table, g.offset(hash, n))
+		mem.Hint(h, g.table, g.offset(hash, n))
 	}
 }
 

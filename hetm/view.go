@@ -1,0 +1,54 @@
+package hetm
+
+import (
+	"runtime"
+
+	"github.com/hetmcached/hetmcached/internal/mem"
+	"github.com/hetmcached/hetmcached/internal/txset"
+)
+
+// View looks at a replica outside any transaction, to warm the processor's
+// caches. What it sees may be torn or never committed: use it only for hints.
+type View struct {
+	memory *memory
+	hints  *Hints
+}
+
+// memory is a replica. A region's stays mapped while this is referred to.
+type memory struct {
+	replica []byte
+	orecs   *orecTable // nil on a device
+}
+
+// Hints holds the prefetches of a gathering [View] until its Flush method is
+// called. The zero value is ready, and serves one goroutine at a time.
+type Hints = mem.Hints
+
+// NewView is for devices that keep their replica in Go's address space. A kernel
+// must not keep the view that it is given.
+func NewView(replica []byte) View { return View{memory: &memory{replica: replica}} }
+
+// Gather returns a view that puts its prefetches in h, with the locks of their lines.
+// Scattered addresses load sooner when they are asked for together.
+func (v View) Gather(h *Hints) View { return View{v.memory, h} }
+
+// Peek returns the word at addr, which is 0 once the region is closed.
+func (v View) Peek(addr int) uint64 {
+	word := le.Uint64(v.memory.replica[addr:])
+	runtime.KeepAlive(v.memory)
+	return word
+}
+
+// Prefetch starts loading the line at addr. An address out of range is ignored.
+func (v View) Prefetch(addr int) {
+	switch m := v.memory; {
+	case m == nil:
+	case v.hints == nil:
+		mem.Prefetch(m.replica, addr)
+	default:
+		mem.Hint(v.hints, m.replica, addr)
+		if m.orecs != nil {
+			mem.Hint(v.hints, m.orecs.orecs, int(m.orecs.index(uint32(addr>>txset.LineShift))))
+		}
+	}
+}
