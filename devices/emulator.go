@@ -44,12 +44,13 @@ func NewEmulator(o EmulatorOptions) (hetm.Device, error) {
 	case o.Bus.Latency < 0 || o.Bus.Launch < 0 || o.Bus.Bandwidth < 0:
 		return nil, fmt.Errorf("bus %+v: no cost may be negative", o.Bus)
 	}
-	e := &emulator{opts: o}
+	e := &emulator{opts: o, cores: runtime.GOMAXPROCS(0)}
 	e.link.Bus = o.Bus
 	return e, nil
 }
 
 type emulator struct {
+	cores     int // GOMAXPROCS when it was made
 	opts      EmulatorOptions
 	link      link
 	conflicts atomic.Uint64
@@ -95,7 +96,7 @@ func (e *emulator) Open(c hetm.Config) error {
 		return fmt.Errorf("emulated device: %w", err)
 	}
 	b := &board{kernels: c.Kernels, replica: replica, view: hetm.NewView(replica)}
-	n := cmp.Or(e.opts.Threads, min(max(1, runtime.GOMAXPROCS(0)/2), 8))
+	n := cmp.Or(e.opts.Threads, min(max(1, e.cores/2), 8))
 	b.tracker.init(replica, c, n)
 	for id := range n {
 		b.threads = append(b.threads, &thread{id: id, board: b, shadow: &b.tracker.shadows[id]})

@@ -64,8 +64,9 @@ func (out sink) connections(s *server.Stats) {
 		count(s.ListenPauses)
 	out.counter("hetm_connections_dropped_total", "Connections that the server closed.", "cause").
 		count(s.IdleKicks, "idle").count(s.TLSErrors, "tls").count(s.Panics, "panic")
-	out.gauge("hetm_buffer_bytes", "Memory lent to connections for large values.").count(s.BufferBytes)
-	out.counter("hetm_buffer_spills_total", "Times a stalled client's large buffer moved to a file.").count(s.Spills)
+	out.gauge("hetm_buffer_bytes", "Memory that connections hold for long requests, large values and unsent replies.").count(s.BufferBytes)
+	out.counter("hetm_buffer_spills_total", "Always 0: no buffer moves to a file.").count(s.Spills)
+	out.counter("hetm_stall_kicks_total", "Stalled clients dropped because others needed the memory that they held.").count(s.StallKicks)
 }
 
 func (out sink) latency(classes *[server.NumClasses]server.Histogram) {

@@ -1,26 +1,31 @@
 package server
 
 import (
+	"errors"
 	"strings"
 
 	"go.uber.org/zap"
 
 	"github.com/hetmcached/hetmcached/cache"
-	"github.com/hetmcached/hetmcached/internal/version"
+	"github.com/hetmcached/hetmcached/server/internal/protocol"
+	"github.com/hetmcached/hetmcached/server/internal/stats"
+	"github.com/hetmcached/hetmcached/server/internal/token"
 )
 
 // maxVerbosity is the highest level that the verbosity command can set.
 const maxVerbosity = 2
 
-// administer runs a text command that is not a cache operation. Those before it have run.
-func (c *conn) administer(name, line []byte) {
-	var a arguments
-	a.split(line)
+// console runs one text command that is not a cache operation. Those before it have been answered.
+type console struct {
+	host
+	*protocol.Reply
+}
+
+func (h host) Administer(w *protocol.Reply, name, args []byte) {
+	c := console{h, w}
+	var a token.Arguments
+	a.Split(args)
 	switch string(name) {
-	case "version":
-		c.say("VERSION " + version.Memcached)
-	case "quit":
-		c.closing = true
 	case "flush_all":
 		c.parseFlush(&a)
 	case "stats":
@@ -30,161 +35,154 @@ func (c *conn) administer(name, line []byte) {
 	case "shutdown":
 		c.parseShutdown(&a)
 	case "refresh_certs":
-		c.refreshCerts(a.noreply())
+		c.refreshCerts(a.NoReply())
 	case "lru_crawler":
 		c.parseCrawler(&a)
 	case "lru":
 		c.ignore(&a, "tune", "mode", "temp_ttl")
 	case "slabs":
-		if string(a.at[0]) == "reassign" {
-			c.sayUnless(a.noreply(), "BADCLASS there are no slab classes to move memory between")
+		if string(a.At[0]) == "reassign" {
+			c.SayUnless(a.NoReply(), "BADCLASS there are no slab classes to move memory between")
 		} else {
 			c.ignore(&a, "automove")
 		}
 	case "cache_memlimit":
 		c.parseMemoryLimit(&a)
 	case "watch":
-		c.say("ERROR watch is not supported; use stats hotkeys or the metrics endpoint")
-	case "exec", "discard":
-		c.say("CLIENT_ERROR " + string(name) + " without multi")
+		c.Say("ERROR watch is not supported; use stats hotkeys or the metrics endpoint")
 	default:
-		if isHTTP(line) {
-			c.closing = true
-		} else {
-			c.say(errUnknown)
-		}
+		c.Say(protocol.Unknown)
 	}
 }
 
 // ignore accepts the subcommands that tune parts of memcached which do not exist here.
-func (c *conn) ignore(a *arguments, subcommands ...string) {
+func (c console) ignore(a *token.Arguments, subcommands ...string) {
 	for _, known := range subcommands {
-		if string(a.at[0]) == known {
-			c.sayUnless(a.noreply(), "OK")
+		if string(a.At[0]) == known {
+			c.SayUnless(a.NoReply(), "OK")
 			return
 		}
 	}
-	c.say(errUnknown)
+	c.Say(protocol.Unknown)
 }
 
-func (c *conn) parseFlush(a *arguments) {
+func (c console) parseFlush(a *token.Arguments) {
 	delay, ok := cache.TTL(0), true
-	if a.n == 2 || a.n == 1 && !a.noreply() {
-		delay, ok = parseTTL(a.at[0])
+	if a.N == 2 || a.N == 1 && !a.NoReply() {
+		delay, ok = token.TTL(a.At[0])
 	}
 	switch {
-	case a.n > 2:
-		c.say(errUnknown)
+	case a.N > 2:
+		c.Say(protocol.Unknown)
 	case !ok:
-		c.w.tally.Flushes++
-		c.sayUnless(a.noreply(), errExptime)
-	case c.flushAll(delay):
-		c.sayUnless(a.noreply(), "OK")
+		c.Tally.Counts[stats.Flushes]++
+		c.SayUnless(a.NoReply(), protocol.BadExptime)
+	case c.Flush(c.Reply, delay):
+		c.SayUnless(a.NoReply(), "OK")
 	default:
-		c.sayUnless(a.noreply(), "CLIENT_ERROR flush_all not allowed")
+		c.SayUnless(a.NoReply(), "CLIENT_ERROR flush_all not allowed")
 	}
 }
 
-func (c *conn) flushAll(delay cache.TTL) (allowed bool) {
-	c.w.tally.Flushes++
-	if !c.srv.opts.DisableFlush {
-		c.srv.cache.Flush(delay)
-	}
-	return !c.srv.opts.DisableFlush
-}
-
-func (c *conn) parseVerbosity(a *arguments) {
-	level, ok := parseUint(a.at[0])
+func (c console) parseVerbosity(a *token.Arguments) {
+	level, ok := token.Uint(a.At[0])
 	switch {
-	case a.n < 1 || a.n > 2:
-		c.say(errUnknown)
+	case a.N < 1 || a.N > 2:
+		c.Say(protocol.Unknown)
 	case !ok:
-		c.sayUnless(a.noreply(), errFormat)
+		c.SayUnless(a.NoReply(), protocol.BadFormat)
 	default:
 		level = min(level, maxVerbosity)
-		c.srv.verbosity.Store(int64(level))
-		if notify := c.srv.opts.OnVerbosity; notify != nil {
+		c.verbosity.Store(int64(level))
+		if notify := c.opts.OnVerbosity; notify != nil {
 			notify(int(level))
 		}
-		c.sayUnless(a.noreply(), "OK")
+		c.SayUnless(a.NoReply(), "OK")
 	}
 }
 
-func (c *conn) parseShutdown(a *arguments) {
-	graceful := a.n == 1 && string(a.at[0]) == "graceful"
+func (c console) parseShutdown(a *token.Arguments) {
+	graceful := a.N == 1 && string(a.At[0]) == "graceful"
 	switch {
-	case c.srv.opts.OnShutdown == nil:
-		c.say("ERROR: shutdown not enabled")
-	case a.n > 0 && !graceful:
-		c.say("CLIENT_ERROR invalid shutdown mode")
+	case c.opts.OnShutdown == nil:
+		c.Say("ERROR: shutdown not enabled")
+	case a.N > 0 && !graceful:
+		c.Say("CLIENT_ERROR invalid shutdown mode")
 	default:
-		c.srv.log.Info("shutdown requested", zap.Stringer("client", c.socket.RemoteAddr()))
-		c.closing = true
-		c.srv.opts.OnShutdown(graceful)
+		c.log.Info("shutdown requested", zap.Stringer("client", c.Peer))
+		c.HangUp = true
+		c.opts.OnShutdown(graceful)
 	}
 }
 
-func (c *conn) refreshCerts(noreply bool) {
-	reload := c.srv.opts.ReloadTLS
+func (c console) refreshCerts(noreply bool) {
+	reload := c.opts.ReloadTLS
 	if reload == nil {
-		c.sayUnless(noreply, "ERROR TLS certificates cannot be reloaded: TLS is not enabled")
+		c.SayUnless(noreply, "ERROR TLS certificates cannot be reloaded: TLS is not enabled")
 	} else if err := reload(); err != nil {
-		c.srv.log.Error("kept the old TLS certificates", zap.Error(err))
-		c.sayUnless(noreply, "SERVER_ERROR "+strings.Join(strings.Fields(err.Error()), " "))
+		c.log.Error("kept the old TLS certificates", zap.Error(err))
+		c.SayUnless(noreply, "SERVER_ERROR "+strings.Join(strings.Fields(err.Error()), " "))
 	} else {
-		c.sayUnless(noreply, "OK")
+		c.SayUnless(noreply, "OK")
 	}
 }
 
-func (c *conn) parseMemoryLimit(a *arguments) {
-	megabytes, ok := parseUint(a.at[0])
-	switch {
-	case !ok || a.n > 2:
-		c.say(errUnknown)
-	case megabytes == c.srv.cache.Stats().Limit>>20:
-		c.sayUnless(a.noreply(), "OK")
+func (c console) parseMemoryLimit(a *token.Arguments) {
+	megabytes, ok := token.Uint(a.At[0])
+	if !ok || a.N > 2 {
+		c.Say(protocol.Unknown)
+		return
+	}
+	switch err := c.cache.SetLimit(int64(min(megabytes, 1<<40) << 20)); {
+	case err == nil:
+		c.log.Info("memory limit changed", zap.Uint64("MiB", megabytes), zap.Stringer("client", c.Peer))
+		c.SayUnless(a.NoReply(), "OK")
+	case errors.Is(err, cache.ErrLimitTooSmall):
+		c.SayUnless(a.NoReply(), "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 2m, or than twice -I")
+	case errors.Is(err, cache.ErrLimitTooLarge):
+		c.SayUnless(a.NoReply(), "MEMLIMIT_ADJUST_FAILED cannot grow past the starting size; restart with another -m")
 	default:
-		c.sayUnless(a.noreply(), "MEMLIMIT_ADJUST_FAILED the size is fixed at start; restart with another -m")
+		c.SayUnless(a.NoReply(), "SERVER_ERROR "+err.Error())
 	}
 }
 
-func (c *conn) parseCrawler(a *arguments) {
+func (c console) parseCrawler(a *token.Arguments) {
 	switch {
-	case string(a.at[0]) != "metadump":
+	case string(a.At[0]) != "metadump":
 		c.ignore(a, "enable", "disable", "sleep", "tocrawl", "crawl")
-	case a.n != 2:
-		c.say(errUnknown)
-	case c.srv.opts.DisableDump:
-		c.say("ERROR metadump not allowed")
+	case a.N != 2:
+		c.Say(protocol.Unknown)
+	case c.opts.DisableDump:
+		c.Say("ERROR metadump not allowed")
 	default:
-		c.metadump(string(a.at[1]))
+		c.metadump(string(a.At[1]))
 	}
 }
 
-func (c *conn) parseStats(a *arguments) {
-	group := string(a.at[0])
+func (c console) parseStats(a *token.Arguments) {
+	group := string(a.At[0])
 	switch {
 	case group == "reset":
 		c.resetStats()
-		c.say("RESET")
-	case (group == "cachedump" || group == "hotkeys" || group == "detail") && c.srv.opts.DisableDump:
-		c.say("CLIENT_ERROR stats " + group + " not allowed")
+		c.Say("RESET")
+	case (group == "cachedump" || group == "hotkeys" || group == "detail") && c.opts.DisableDump:
+		c.Say("CLIENT_ERROR stats " + group + " not allowed")
 	case group == "sizes_disable": // these two replies have no END
-		c.say("STAT sizes_status disabled")
+		c.Say("STAT sizes_status disabled")
 	case group == "sizes_enable":
-		c.say("STAT sizes_status error")
-		c.say("STAT sizes_error not_supported")
+		c.Say("STAT sizes_status error")
+		c.Say("STAT sizes_error not_supported")
 	case group == "cachedump":
 		c.cachedump(a)
-	case group == "detail" && string(a.at[1]) == "off":
-		c.say("OK")
-	case group == "detail" && string(a.at[1]) == "dump":
-		c.say("END")
+	case group == "detail" && string(a.At[1]) == "off":
+		c.Say("OK")
+	case group == "detail" && string(a.At[1]) == "dump":
+		c.Say("END")
 	case group == "detail":
-		c.say("CLIENT_ERROR stats detail is not supported; use stats hotkeys")
-	case c.report(group, func(name, value string) { c.say("STAT " + name + " " + value) }):
-		c.say("END")
+		c.Say("CLIENT_ERROR stats detail is not supported; use stats hotkeys")
+	case c.report(c.Reply, group, func(name, value string) { c.Say("STAT " + name + " " + value) }):
+		c.Say("END")
 	default:
-		c.say(errUnknown)
+		c.Say(protocol.Unknown)
 	}
 }

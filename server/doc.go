@@ -4,9 +4,9 @@
 // Make a [Server] with [New], give it listeners with [Server.Serve] or
 // [Server.ServeTLS], and call [Server.Shutdown] before closing the cache.
 //
-// Each connection has a goroutine. When input arrives it borrows a workspace,
-// parses all that it read into one cache batch, runs the batch, writes the
-// replies at once and returns the workspace, so an idle connection holds no
-// buffer. Values too large for a workspace use one budget shared by all
-// connections.
+// A few loops each serve many connections. A loop parses all that they have sent
+// into one cache batch, runs it and sends the replies together, so clients that
+// wait for each reply still get prefetching and reach the device. An idle
+// connection holds no buffer and no goroutine. Large values travel straight
+// between the socket and their place in the cache.
 package server

@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"slices"
 	"testing"
+
+	"github.com/hetmcached/hetmcached/server/internal/protocol"
 )
 
 // unstable matches input whose replies may differ between two runs: it shows
@@ -123,8 +125,8 @@ func FuzzLogin(f *testing.F) {
 		if s != (Commands{}) || r.cache.Stats().Dispatch.CPUCommits != 0 {
 			t.Errorf("a stranger ran commands: %+v", s)
 		}
-		if !conn.closed && conn.conn.buffered > 3*maxLogin || conn.output.Len() > 2*maxLogin {
-			t.Errorf("a stranger made the server hold %d bytes and write %d", conn.conn.buffered, conn.output.Len())
+		if conn.output.Len() > 2*protocol.MaxLogin {
+			t.Errorf("a stranger made the server write %d bytes", conn.output.Len())
 		}
 	})
 }

@@ -4,21 +4,22 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/server/internal/protocol"
+	"github.com/hetmcached/hetmcached/server/internal/text"
+	"github.com/hetmcached/hetmcached/server/internal/transport"
 )
 
-const mebibyte = 1 << 20
+const mebibyte, readSize = 1 << 20, transport.MaxData
 
 func TestValuesOfEverySize(t *testing.T) {
 	eachMode(t, func(t *testing.T, o cache.Options) {
 		r := newRig(t, o, Options{})
 		text, binary := r.dial(), r.dial()
-		for i, size := range []int{0, alwaysCopied + 1, mostCopied + 1, inputSize - 20, inputSize - 19, inputSize, 65 << 10, 500_000, mebibyte} {
+		for i, size := range []int{0, 257, cache.MaxInline, cache.MaxInline + 1, readSize - 20, readSize - 19, readSize - 18, readSize, 65 << 10, 500_000, mebibyte} {
 			a, b := pattern(i, size), pattern(i+50, size)
 			text.send(setRequest("a", a) + fmt.Sprintf("ms b %d\r\n%s\r\n", size, b) + "get a b none a\r\nmg b v\r\n")
 			text.expect("STORED\r\nHD\r\n" + valueReply("a", a) + valueReply("b", b) + valueReply("a", a) + "END\r\n")
@@ -49,17 +50,17 @@ func TestRetrievalOfTenThousandKeys(t *testing.T) {
 		c.send(sets.String())
 		c.exchange("get"+keys.String()+"\r\nmn\r\n", want.String()+"END\r\nMN\r\n")
 		c.exchange("gat 100"+keys.String()+" \n", want.String()+"END\r\n")
-		c.exchange("gat never"+keys.String()+"\r\n", errExptime+"\r\n")
+		c.exchange("gat never"+keys.String()+"\r\n", protocol.BadExptime+"\r\n")
 	}
-	c.exchange("get "+strings.Repeat("k", 3*inputSize)+"\r\nmn\r\n", errFormat+"\r\nMN\r\n")
+	c.exchange("get "+strings.Repeat("k", 3*readSize)+"\r\nmn\r\n", protocol.BadFormat+"\r\nMN\r\n")
 }
 
 func TestEndlessLines(t *testing.T) {
 	r := newRig(t, cache.Options{}, Options{})
 	for _, start := range []string{"", "set ", "get ", "multi\r\nget "} {
 		c := r.dial()
-		go func() { _, _ = io.WriteString(c, start+strings.Repeat("key ", maxRetrievalLine/4+1)) }()
-		c.expect(errLongLine + "\r\n")
+		go func() { _, _ = io.WriteString(c, start+strings.Repeat("key ", text.MaxRetrievalLine/4+1)) }()
+		c.expect("CLIENT_ERROR line too long\r\n")
 		c.expectClose()
 	}
 	r.dial().exchange("mn\r\n", "MN\r\n")
@@ -68,80 +69,12 @@ func TestEndlessLines(t *testing.T) {
 func TestAnnouncedGigabytesAreNotBuffered(t *testing.T) {
 	r := newRig(t, cache.Options{}, Options{})
 	c := r.dial()
-	c.exchange("set k 0 0 2000000000\r\n"+pattern(0, 3*mebibyte), errTooLarge+"\r\n")
-	if s := r.Stats(); s.BufferBytes != 0 || s.Spills != 0 {
-		t.Errorf("%d bytes and %d files are held for it", s.BufferBytes, s.Spills)
+	c.exchange("set k 0 0 2000000000\r\n"+pattern(0, 3*mebibyte), protocol.TooLarge+"\r\n")
+	if s := r.Stats(); s.BufferBytes != 0 {
+		t.Errorf("%d bytes are held for it", s.BufferBytes)
 	}
 	r.dial().exchange("get k\r\n", "END\r\n")
 	c.Close()
-}
-
-// Far more clients stall than there are slots, or room in the budget. Others are
-// served meanwhile, and the stalled ones lose nothing.
-func TestStalledClients(t *testing.T) {
-	const stalled = minSlots + 8
-	r := newRig(t, cache.Options{Memory: 128 << 20}, Options{SpillDir: t.TempDir()})
-	unix := r.listen("unix", r.Serve)
-	big := pattern(0, mebibyte)
-	other := r.dial()
-	other.exchange(setRequest("big", big), "STORED\r\n")
-
-	var readers, writers []*client
-	for i := range stalled {
-		reader, writer := dial(t, unix), r.dial()
-		reader.send("get big big\r\n")
-		request := setRequest(fmt.Sprint("slow", i), big)
-		writer.send(request[:i*1000+100])
-		readers, writers = append(readers, reader), append(writers, writer)
-	}
-	greedy := r.dial()
-	greedy.send(strings.Repeat("get big\r\n", 5000))
-	eventually(t, "the stalled clients are spilled", func() bool { return r.Stats().Spills >= 2*stalled-minBudget/mebibyte })
-
-	for i := range 3 {
-		value := pattern(i+1, mebibyte)
-		other.exchange(setRequest("other", value)+"get other\r\n", "STORED\r\n"+valueReply("other", value)+"END\r\n")
-	}
-	if files := must(filepath.Glob(filepath.Join(r.opts.SpillDir, "*"))); len(files) > 0 {
-		t.Errorf("spill files have names: %v", files)
-	}
-
-	greedy.Close()
-	reply := valueReply("big", big)
-	var wg sync.WaitGroup
-	for i := range stalled {
-		wg.Go(func() {
-			key := fmt.Sprint("slow", i)
-			readers[i].expect(reply)
-			readers[i].expect(reply)
-			readers[i].exchange("mn\r\n", "END\r\nMN\r\n")
-			writers[i].exchange(setRequest(key, big)[i*1000+100:], "STORED\r\n")
-			writers[i].exchange("get "+key+"\r\n", valueReply(key, big))
-		})
-	}
-	wg.Wait()
-}
-
-func TestStalledClientsAreDroppedIfNothingCanSpill(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, cache.Options{}, Options{SpillDir: filepath.Join(t.TempDir(), "missing")})
-	request := setRequest("k", pattern(0, mebibyte))
-	stalled := r.dialMany(minBudget/mebibyte - 1)
-	for i, c := range stalled {
-		c.send(request[:100])
-		eventually(t, "it holds a buffer", func() bool { return r.Stats().BufferBytes > uint64(i+1)*mebibyte })
-	}
-	r.dial().exchange(request, "STORED\r\n")
-	dropped := 0
-	for _, c := range stalled {
-		_, _ = io.WriteString(c, request[100:])
-		if line, _ := c.in.ReadString('\n'); line != "STORED\r\n" {
-			dropped++
-		}
-	}
-	if dropped != 1 {
-		t.Errorf("%d stalled clients were dropped, want only the one whose buffer was needed", dropped)
-	}
 }
 
 // The end of input can arrive together with the last bytes, and must not be missed.
@@ -180,7 +113,7 @@ func TestTransactionLimits(t *testing.T) {
 	c.exchange("multi\r\n"+store+"exec\r\n", "COMMITTED 1\r\nHD\r\n")
 	c.exchange("mn\r\nmulti\r\nmg big v\r\nmg n v\r\nexec\r\n", "MN\r\nCOMMITTED 2\r\nVA 1048576\r\n"+big+"\r\nVA 4\r\n1024\r\n")
 
-	tooMany := r.maxQueued()/mebibyte + 1
+	tooMany := text.MaxQueued(r.cache.MaxTxBytes())/mebibyte + 1
 	refusal := fmt.Sprintf("CLIENT_ERROR transaction too large: more than %d bytes\r\n", r.cache.MaxTxBytes())
 	c.exchange("multi\r\nmd n\r\n"+strings.Repeat(store, tooMany)+"exec\r\n", refusal)
 	c.exchange("multi\r\nmd n\r\n"+strings.Repeat("mg big v\r\n", tooMany)+"exec\r\n", refusal)
@@ -195,7 +128,7 @@ func TestTransactionLimits(t *testing.T) {
 func TestFullCacheWithoutEviction(t *testing.T) {
 	c := newRig(t, cache.Options{Memory: 2 << 20, NoEvict: true}, Options{}).dial()
 	value := pattern(0, 100_000)
-	for i, reply := 0, "STORED"; reply != errNoMemory; i++ {
+	for i, reply := 0, "STORED"; reply != protocol.NoMemory; i++ {
 		c.send(setRequest(fmt.Sprint(i), value))
 		if reply = c.line(); i > 21 {
 			t.Fatalf("set %d into 2 MiB answered %q", i, reply)
@@ -205,5 +138,5 @@ func TestFullCacheWithoutEviction(t *testing.T) {
 	for i := range 8 {
 		queue += fmt.Sprintf("ms new%d %d\r\n%s\r\n", i, len(value), value)
 	}
-	c.exchange(queue+"exec\r\nmg 0\r\n", errNoMemory+"\r\nHD\r\n")
+	c.exchange(queue+"exec\r\nmg 0\r\n", protocol.NoMemory+"\r\nHD\r\n")
 }

@@ -2,15 +2,14 @@ package server
 
 import (
 	"fmt"
-	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/hetmcached/hetmcached/cache"
 )
 
-func TestLargestTransactionNeedsNoFileWhenAlone(t *testing.T) {
-	r := newRig(t, cache.Options{}, Options{SpillDir: filepath.Join(t.TempDir(), "missing")})
+func TestLargestTransactions(t *testing.T) {
+	r := newRig(t, cache.Options{}, Options{})
 	c := r.dial()
 	for _, n := range []int{2, 3, 5, 16, 100, cache.MaxTxOps} {
 		var sets, gets, values strings.Builder
@@ -23,21 +22,5 @@ func TestLargestTransactionNeedsNoFileWhenAlone(t *testing.T) {
 		committed := fmt.Sprintf("COMMITTED %d\r\n", n)
 		c.exchange("multi\r\n"+sets.String()+"exec\r\n", committed)
 		c.exchange("multi\r\n"+gets.String()+"exec\r\n", committed+values.String())
-	}
-}
-
-// Small values are copied, so nothing but the reply's size sends it to the budget.
-func TestLongTransactionReplyIsNotKeptOnTheHeap(t *testing.T) {
-	r := newRig(t, cache.Options{}, Options{})
-	key, value := strings.Repeat("k", cache.MaxKeyLen), pattern(0, alwaysCopied)
-	c := r.scripted()
-	defer c.close()
-	c.feed([]byte(setRequest(key, value) + "multi\r\n" + strings.Repeat("mg "+key+" k v\r\n", cache.MaxTxOps) + "exec\r\n"))
-	reply := fmt.Sprintf("VA %d k%s\r\n%s\r\n", len(value), key, value)
-	if got := c.output.String(); got != "STORED\r\nCOMMITTED 1024\r\n"+strings.Repeat(reply, cache.MaxTxOps) {
-		t.Errorf("got %d bytes: %.100q", len(got), got)
-	}
-	if kept := cap(r.workspaces.idle.get().out.buf); kept > 2*outputSize {
-		t.Errorf("the workspace keeps %d bytes", kept)
 	}
 }

@@ -21,6 +21,16 @@ const (
 	Binary Protocol = "binary" // the binary protocol
 )
 
+// IO is how the server talks to the kernel. The values are those of --io.
+type IO string
+
+// The ways.
+const (
+	IOAuto     IO = "auto"     // io_uring where the kernel allows it, and otherwise portable
+	IOUring    IO = "uring"    // io_uring, or New fails
+	IOPortable IO = "portable" // epoll on Linux, and poll elsewhere
+)
+
 // Setting is one line of "stats settings".
 type Setting struct{ Name, Value string }
 
@@ -33,8 +43,11 @@ type Options struct {
 	Version string
 	// MaxConns (-c) bounds open connections over all listeners. The default is 1024.
 	MaxConns int
-	// Threads (-t) is only reported by stats. The default is GOMAXPROCS.
+	// Threads (-t) is how many loops serve the connections, up to one for each CPU.
+	// The default is GOMAXPROCS. Loops wait at less cost if GOMAXPROCS is larger.
 	Threads int
+	// IO (--io) is IOAuto by default.
+	IO IO
 	// Protocol (-B) is Auto by default.
 	Protocol Protocol
 	// DisableFlush (-F) refuses flush_all.
@@ -43,14 +56,13 @@ type Options struct {
 	DisableDump bool
 	// DisableCAS (-C) reports every CAS value as 0, and fails the comparisons that memcached fails.
 	DisableCAS bool
-	// RequestsPerTurn (-R) is how many batches a connection with more input
-	// waiting runs before it lets the others go first. The default is 20.
+	// RequestsPerTurn (-R) bounds a connection's part of a batch, at 16
+	// operations for each and 1,024 in all. The default is 20.
 	RequestsPerTurn int
 	// IdleTimeout (-o idle_timeout) closes a connection that sends nothing for
 	// this long. The default is never.
 	IdleTimeout time.Duration
-	// SpillDir holds the unlinked files that take over a stalled client's large
-	// buffers when others need them. The default is os.TempDir().
+	// SpillDir is ignored: the server writes no file.
 	SpillDir string
 
 	// OnShutdown (-A) enables the shutdown command, which calls it. It must not
@@ -91,9 +103,12 @@ func (o Options) resolve() (Options, error) {
 	o.Threads = cmp.Or(o.Threads, runtime.GOMAXPROCS(0))
 	o.Protocol = cmp.Or(o.Protocol, Auto)
 	o.RequestsPerTurn = cmp.Or(o.RequestsPerTurn, 20)
+	o.IO = cmp.Or(o.IO, IOAuto)
 	switch {
-	case o.Protocol != Auto && o.Protocol != ASCII && o.Protocol != Binary:
-		return o, fmt.Errorf("unknown protocol %q: use auto, ascii or binary", o.Protocol)
+	case o.IO != IOAuto && o.IO != IOUring && o.IO != IOPortable:
+		return o, fmt.Errorf("unknown io %q: use auto, uring or portable", o.IO)
+	case o.Threads < 0:
+		return o, fmt.Errorf("%d threads: use 1 or more", o.Threads)
 	case o.MaxConns < 0:
 		return o, fmt.Errorf("limit of %d connections: use 1 or more", o.MaxConns)
 	case o.RequestsPerTurn < 0:
@@ -102,10 +117,18 @@ func (o Options) resolve() (Options, error) {
 		return o, fmt.Errorf("idle timeout of %v: use a positive time, or 0 for none", o.IdleTimeout)
 	case (o.TextAuth || o.SASL) != (o.Authenticate != nil):
 		return o, errors.New("authentication is half set up: give Authenticate together with TextAuth, SASL or both")
-	case o.Authenticate != nil && o.Protocol == ASCII && !o.TextAuth:
-		return o, errors.New("SASL needs the binary protocol, but only ascii is allowed: use protocol auto or binary")
-	case o.Authenticate != nil && o.Protocol == Binary && !o.SASL:
-		return o, errors.New("text authentication needs the ascii protocol, but only binary is allowed: use protocol auto or ascii")
 	}
-	return o, nil
+	return o, o.checkProtocol(o.Protocol)
+}
+
+func (o *Options) checkProtocol(p Protocol) error {
+	switch {
+	case p != Auto && p != ASCII && p != Binary:
+		return fmt.Errorf("unknown protocol %q: use auto, ascii or binary", p)
+	case o.Authenticate != nil && p == ASCII && !o.TextAuth:
+		return errors.New("SASL needs the binary protocol, but only ascii is allowed: use protocol auto or binary")
+	case o.Authenticate != nil && p == Binary && !o.SASL:
+		return errors.New("text authentication needs the ascii protocol, but only binary is allowed: use protocol auto or ascii")
+	}
+	return nil
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -18,18 +19,41 @@ import (
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/server/internal/transport"
 )
 
 // childFiles makes the test binary a server, with this limit on open files.
 // Descriptors and memory can only be measured in a process of their own.
 const childFiles = "HETMCACHED_TEST_SERVER_FILES"
 
+var onlyIO = flag.String("io", "", "run the tests only with this IO, and not with each")
+
+// testIO is what every server of this run uses.
+var testIO IO
+
 func TestMain(m *testing.M) {
 	if files := os.Getenv(childFiles); files != "" {
 		serveAsChild(must(strconv.ParseUint(files, 10, 64)))
 		return
 	}
-	m.Run()
+	flag.Parse()
+	kinds := []IO{IOPortable, IOUring}
+	if p, err := transport.Open(transport.Uring, true); err != nil {
+		fmt.Println("skipping the run with io_uring:", err)
+		kinds = kinds[:1]
+	} else {
+		p.Close()
+	}
+	if *onlyIO != "" {
+		kinds = []IO{IO(*onlyIO)}
+	} else if flag.Lookup("test.fuzz").Value.String() != "" {
+		kinds = kinds[:1]
+	}
+	for _, testIO = range kinds {
+		if code := m.Run(); code != 0 {
+			os.Exit(code)
+		}
+	}
 }
 
 // serveAsChild prints its address, then its memory for each line of input, until that ends.
@@ -38,18 +62,19 @@ func serveAsChild(files uint64) {
 		panic(err)
 	}
 	c := must(cache.New(cache.Options{Dispatch: dispatch.Options{Device: emulator()}}))
-	s, l := must(New(c, Options{MaxConns: 20_000})), must(net.Listen("tcp", "127.0.0.1:0"))
+	s, l := must(New(c, Options{MaxConns: 20_000, Threads: 2, IO: IO(os.Args[1])})), must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = s.Serve(l) }()
 	fmt.Println(l.Addr())
 	for in := bufio.NewScanner(os.Stdin); in.Scan(); {
 		var m runtime.MemStats
-		runtime.ReadMemStats(&m) // with no collection first: that would shrink the stacks
+		runtime.GC()
+		runtime.ReadMemStats(&m)
 		fmt.Println(m.HeapInuse + m.StackInuse)
 	}
 }
 
 func startChild(t *testing.T, files int) (addr net.Addr, memory func() int) {
-	cmd := exec.Command(os.Args[0])
+	cmd := exec.Command(os.Args[0], string(testIO))
 	cmd.Env, cmd.Stderr = append(os.Environ(), fmt.Sprint(childFiles, "=", files)), os.Stderr
 	in, out := must(cmd.StdinPipe()), bufio.NewReader(must(cmd.StdoutPipe()))
 	if err := cmd.Start(); err != nil {
@@ -112,8 +137,8 @@ func TestTenThousandConnections(t *testing.T) {
 	}
 	each := (memory() - before) / conns
 	t.Logf("an idle connection costs %d bytes", each)
-	if each > 16<<10 && !raceDetector {
-		t.Errorf("an idle connection costs %d bytes, want at most 16 KiB", each)
+	if each > 1<<10 && !raceDetector {
+		t.Errorf("an idle connection costs %d bytes, want at most 1 KiB", each)
 	}
 
 	// All ask as fast as they can, beside one that never stops to wait, until each has had some replies.

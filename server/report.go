@@ -14,6 +14,10 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/internal/version"
+	"github.com/hetmcached/hetmcached/server/internal/loop"
+	"github.com/hetmcached/hetmcached/server/internal/protocol"
+	"github.com/hetmcached/hetmcached/server/internal/stats"
+	"github.com/hetmcached/hetmcached/server/internal/token"
 )
 
 const (
@@ -39,13 +43,6 @@ func (emit emitter) numbers(prefix string, list []statistic) {
 	}
 }
 
-func yesNo(b bool) string {
-	if b {
-		return "yes"
-	}
-	return "no"
-}
-
 func oneIf(b bool) uint64 {
 	if b {
 		return 1
@@ -54,9 +51,7 @@ func oneIf(b bool) uint64 {
 }
 
 // report emits a group of statistics, and reports whether there is such a group.
-func (c *conn) report(group string, emit emitter) bool {
-	c.publish()
-	s := c.srv
+func (s *Server) report(w *protocol.Reply, group string, emit emitter) bool {
 	switch group {
 	case "":
 		s.reportGeneral(emit)
@@ -67,14 +62,14 @@ func (c *conn) report(group string, emit emitter) bool {
 	case "slabs":
 		s.reportSlabs(emit)
 	case "conns":
-		c.reportConns(emit)
+		s.reportConns(w.Client, emit)
 	case "sizes":
 		emit("sizes_status", "disabled")
 	case "hetm":
 		emit.numbers("", hetmStatistics(s.cache.Stats()))
 	case "hotkeys":
-		for _, key := range s.hot.Top(hotKeys, s.now()) {
-			emit.number(string(appendEscaped(nil, []byte(key.Name))), key.Uses)
+		for _, key := range stats.Hottest(s.meters, hotKeys, s.now()) {
+			emit.number(string(token.AppendEscaped(nil, []byte(key.Name))), key.Uses)
 		}
 	default:
 		return false
@@ -125,6 +120,7 @@ func counters(s *Stats, held *cache.Stats) []statistic {
 		{"tx_aborted", c.TxAborted},
 		{"tx_refused", c.TxRefused},
 		{"buffer_spills", s.Spills},
+		{"stall_kicks", s.StallKicks},
 		{"handler_panics", s.Panics},
 	}
 }
@@ -152,15 +148,15 @@ func (s *snapshot) counter(name string) uint64 {
 	return s.counters[slices.IndexFunc(s.counters, func(c statistic) bool { return c.name == name })].value
 }
 
-func (c *conn) resetStats() {
-	c.publish()
-	s := c.srv
-	stats, held := s.Stats(), s.cache.Stats()
+func (s *Server) resetStats() {
+	served, held := s.Stats(), s.cache.Stats()
 	baseline := make(map[string]uint64)
-	for _, counter := range counters(&stats, &held) {
+	for _, counter := range counters(&served, &held) {
 		baseline[counter.name] = counter.value
 	}
-	s.hot.Reset()
+	for _, m := range s.meters {
+		m.Hot.Reset()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.baseline = baseline
@@ -222,15 +218,16 @@ func (s *Server) reportSettings(emit emitter) {
 		{"verbosity", strconv.FormatInt(s.verbosity.Load(), 10)},
 		{"evictions", "on"},
 		{"domain_socket", socket},
-		{"shutdown_command", yesNo(o.OnShutdown != nil)},
+		{"shutdown_command", token.YesNo(o.OnShutdown != nil)},
 		{"num_threads", strconv.Itoa(o.Threads)},
+		{"io", string(o.IO)},
 		{"detail_enabled", "no"},
 		{"reqs_per_event", strconv.Itoa(o.RequestsPerTurn)},
-		{"cas_enabled", yesNo(!o.DisableCAS)},
+		{"cas_enabled", token.YesNo(!o.DisableCAS)},
 		{"binding_protocol", binding},
-		{"auth_enabled_sasl", yesNo(o.SASL)},
-		{"auth_enabled_ascii", yesNo(o.TextAuth)},
-		{"item_size_max", strconv.Itoa(s.maxValue)},
+		{"auth_enabled_sasl", token.YesNo(o.SASL)},
+		{"auth_enabled_ascii", token.YesNo(o.TextAuth)},
+		{"item_size_max", strconv.Itoa(s.cache.MaxValue())},
 		{"maxconns_fast", "yes"},
 		{"slab_reassign", "no"},
 		{"slab_automove", "0"},
@@ -238,11 +235,11 @@ func (s *Server) reportSettings(emit emitter) {
 		{"lru_maintainer_thread", "no"},
 		{"lru_segmented", "no"},
 		{"temp_lru", "no"},
-		{"flush_enabled", yesNo(!o.DisableFlush)},
-		{"dump_enabled", yesNo(!o.DisableDump)},
+		{"flush_enabled", token.YesNo(!o.DisableFlush)},
+		{"dump_enabled", token.YesNo(!o.DisableDump)},
 		{"idle_timeout", strconv.FormatFloat(o.IdleTimeout.Seconds(), 'f', -1, 64)},
 		{"track_sizes", "no"},
-		{"ssl_enabled", yesNo(o.TLS != nil)},
+		{"ssl_enabled", token.YesNo(o.TLS != nil)},
 	}
 	for _, extra := range o.Settings {
 		if i := slices.IndexFunc(settings, func(s Setting) bool { return s.Name == extra.Name }); i >= 0 {
@@ -305,30 +302,28 @@ func (s *Server) reportSlabs(emit emitter) {
 	emit.number("total_malloced", now.cache.ArenaBytes)
 }
 
-func (c *conn) reportConns(emit emitter) {
-	s := c.srv
+func (s *Server) reportConns(asker uint64, emit emitter) {
 	s.mu.Lock()
-	listeners, conns := slices.Clone(s.listeners), slices.Collect(maps.Keys(s.conns))
+	listeners, conns := slices.Clone(s.listeners), maps.Clone(s.conns)
 	s.mu.Unlock()
-	slices.SortFunc(conns, func(a, b *conn) int { return cmp.Compare(a.id, b.id) })
 	for _, l := range listeners {
 		prefix := strconv.FormatUint(l.id, 10) + ":"
 		emit(prefix+"addr", addressText(l.Addr()))
 		emit(prefix+"state", "conn_listening")
 	}
-	for _, other := range conns {
-		prefix := strconv.FormatUint(other.id, 10) + ":"
-		peer := other.socket.RemoteAddr()
-		if _, ok := other.listener.Addr().(*net.UnixAddr); ok {
-			peer = other.listener.Addr() // its clients have no names
+	for _, c := range slices.SortedFunc(maps.Keys(conns), func(a, b *loop.Conn) int { return cmp.Compare(a.ID, b.ID) }) {
+		prefix := strconv.FormatUint(c.ID, 10) + ":"
+		peer, local := c.Peer, conns[c].Addr()
+		if _, ok := local.(*net.UnixAddr); ok {
+			peer = local // its clients have no names
 		}
-		state := [...]string{"conn_waiting", "conn_nread", "conn_mwrite"}[other.awaiting.Load()]
-		if other == c {
+		waiting, last := c.Observe()
+		state := [...]string{loop.AwaitingRequest: "conn_waiting", loop.AwaitingRest: "conn_nread", loop.AwaitingRoom: "conn_mwrite"}[waiting]
+		if c.ID == asker {
 			state = "conn_parse_cmd"
 		}
-		last := time.Duration(other.lastActive.Load())
 		emit(prefix+"addr", addressText(peer))
-		emit(prefix+"listen_addr", addressText(other.listener.Addr()))
+		emit(prefix+"listen_addr", addressText(local))
 		emit(prefix+"state", state)
 		emit.number(prefix+"secs_since_last_cmd", uint64((s.now()-last)/time.Second))
 	}

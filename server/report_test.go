@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/server/internal/stats"
 )
 
 func expectStats(t *testing.T, got map[string]string, want string) {
@@ -34,7 +35,7 @@ func TestStatsGroups(t *testing.T) {
 		curr_items=1 total_items=1 cmd_set=1 cmd_get=3 get_hits=2 get_misses=1 tx_committed=1 bytes_read=%d bytes_written=%d`,
 		len(requests+"stats \r\n"), len("RESET\r\n"+replies)))
 	_, port, _ := strings.Cut(r.addr.String(), ":")
-	expectStats(t, c.stats("settings"), "maxbytes=8388608 item_size_max=1048576 evictions=off umask=700 inter=127.0.0.1 tcpport="+port)
+	expectStats(t, c.stats("settings"), "maxbytes=8388608 item_size_max=1048576 evictions=off umask=700 inter=127.0.0.1 tcpport="+port+" io="+string(testIO))
 	expectStats(t, c.stats("items"), "items:1:number=1 items:1:evicted=0")
 	expectStats(t, c.stats("slabs"), "active_slabs=1 1:used_chunks=1 1:get_hits=2")
 	expectStats(t, c.stats("conns"), fmt.Sprintf("1:state=conn_listening 2:state=conn_parse_cmd 2:addr=tcp:%v 2:listen_addr=tcp:%v", c.LocalAddr(), r.addr))
@@ -93,11 +94,15 @@ func TestStatsHetmListsEveryField(t *testing.T) {
 	expectStats(t, c.stats("hetm"), "cpu_commits=3 device_commits=0 rounds=0 rounds_aborted=0 cpu_steals=0 device_steals=0")
 }
 
-func TestEveryCommandCounterIsSummed(t *testing.T) {
-	var one, sum Commands
-	number(reflect.ValueOf(&one).Elem(), 0)
-	if sum.add(&one); sum != one {
-		t.Errorf("got %+v, want %+v", sum, one)
+func TestEveryCommandCounterIsReported(t *testing.T) {
+	var counts stats.Counts
+	number(reflect.ValueOf(&counts).Elem(), 0)
+	seen := map[uint64]bool{0: true}
+	for field, value := range reflect.ValueOf(commands(&counts)).Fields() {
+		if seen[value.Uint()] {
+			t.Errorf("%s has no counter of its own", field.Name)
+		}
+		seen[value.Uint()] = true
 	}
 }
 

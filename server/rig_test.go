@@ -3,6 +3,7 @@ package server
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -22,6 +23,8 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/server/internal/loop"
+	"github.com/hetmcached/hetmcached/server/internal/transport"
 )
 
 // patience only keeps a broken test from hanging; nothing is timed against it.
@@ -62,6 +65,7 @@ type rig struct {
 func newRig(t testing.TB, co cache.Options, o Options) *rig {
 	t.Helper()
 	c := must(cache.New(co))
+	o.IO, o.Threads = testIO, cmp.Or(o.Threads, 2)
 	r := &rig{Server: must(New(c, o)), t: t}
 	r.addr = r.listen("tcp", r.Serve)
 	t.Cleanup(func() {
@@ -70,9 +74,11 @@ func newRig(t testing.TB, co cache.Options, o Options) *rig {
 		if err := errors.Join(r.Shutdown(ctx), c.Check(), c.Close()); err != nil {
 			t.Error(err)
 		}
-		if s := r.Stats(); s.Conns != 0 || s.BufferBytes != 0 || s.Panics != r.wantPanics || len(r.workspaces.slots)+len(r.workspaces.tickets) != 0 {
-			t.Errorf("left with %d connections, %d buffer bytes, %d slots and %d panics",
-				s.Conns, s.BufferBytes, len(r.workspaces.slots), s.Panics)
+		if s := r.Stats(); s.Conns != 0 || s.BufferBytes != 0 || s.Panics != r.wantPanics {
+			t.Errorf("left with %d connections, %d buffer bytes and %d panics", s.Conns, s.BufferBytes, s.Panics)
+		}
+		if t.Failed() {
+			t.Log("this was with -io", testIO)
 		}
 	})
 	return r
@@ -204,6 +210,8 @@ func valueReply(key, value string) string {
 	return fmt.Sprintf("VALUE %s 0 %d\r\n%s\r\n", key, len(value), value)
 }
 
+const magicRequest, magicResponse, headerSize = 0x80, 0x81, 24
+
 // packet is a binary request or response.
 type packet struct {
 	opcode             byte
@@ -236,45 +244,53 @@ func (c *client) packet() packet {
 	return p
 }
 
-// scripted is a connection whose reads end exactly where a test says, which no
-// real socket promises.
+// scripted is a connection whose reads end exactly where a test says. It has a
+// loop of its own, which runs only inside feed.
 type scripted struct {
-	conn   *conn
-	input  []byte
+	loop   *loop.Loop
+	client *transport.Socket
 	output bytes.Buffer
 	closed bool
+	piece  []byte
 }
 
 func (s *Server) scripted() *scripted {
-	socket, _ := net.Pipe()
-	sc := &scripted{conn: newConn(s, socket, &listener{}, 0)}
-	sc.conn.stream = sc
-	s.running.Add(1)
+	var ends [2]*transport.Socket
+	for i, fd := range must(syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM, 0)) {
+		file := os.NewFile(uintptr(fd), "scripted")
+		ends[i] = must(transport.Adopt(must(net.FileConn(file))))
+		file.Close()
+	}
+	sc := &scripted{loop: must(loop.Open(s.shared, s.meters[0])), client: ends[0], piece: make([]byte, 8<<10)}
+	peer := &net.UnixAddr{Net: "unix"}
+	sc.loop.Add(s.register(peer, &listener{Listener: nameless{}, ListenerOptions: ListenerOptions{Protocol: s.opts.Protocol}}), ends[1])
 	return sc
 }
 
+type nameless struct{ net.Listener }
+
+func (nameless) Addr() net.Addr { return &net.UnixAddr{Net: "unix"} }
+
 func (s *scripted) feed(p []byte) {
-	if s.input = p; !s.closed {
-		s.closed = s.conn.pump()
+	for busy := true; busy && !s.closed; {
+		if len(p) > 0 {
+			n, _ := s.client.Write(p) // the read below meets any error too
+			p = p[n:]
+		}
+		s.loop.Settle()
+		for busy = len(p) > 0; ; busy = true {
+			n, err := s.client.Read(s.piece)
+			if s.closed = err != nil; n == 0 {
+				break
+			}
+			s.output.Write(s.piece[:n])
+		}
 	}
 }
 
-func (s *scripted) close()                { s.conn.finish(nil) }
-func (s *scripted) Run(func() bool) error { return errors.ErrUnsupported }
-func (s *scripted) WaitWrite() error      { return nil }
-
-func (s *scripted) Read(p []byte) (int, error) {
-	n := copy(p, s.input)
-	s.input = s.input[n:]
-	return n, nil
-}
-
-func (s *scripted) Poll(p []byte) (int, error) { return s.Read(p) }
-
-func (s *scripted) Write(bufs [][]byte) (n int, wait bool, err error) {
-	for _, b := range bufs {
-		s.output.Write(b)
-		n += len(b)
-	}
-	return n, false, nil
+func (s *scripted) close() {
+	s.client.Close()
+	s.loop.Settle()
+	s.loop.Enter(loop.Stopped)
+	s.loop.Settle()
 }

@@ -66,21 +66,17 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 			r := newRig(t, cache.Options{}, Options{})
 			requests, replies := []byte(p.requests), make([]byte, p.prepare(t, r))
 			c := r.dial()
-			allowed := 0.0
-			if len(requests) > inputSize {
-				allowed = 1 // the CPU guest unwinds once, to run so large a write serially
-			}
 			if n := testing.AllocsPerRun(200, func() {
 				must(c.Write(requests))
 				must(io.ReadFull(c.Conn, replies))
-			}); n > allowed {
+			}); n > 0 {
 				t.Errorf("%v allocations per round trip", n)
 			}
 		})
 	}
 }
 
-// BenchmarkHotPaths measures all but the kernel, on keys that stay in the CPU's caches.
+// BenchmarkHotPaths measures one connection's requests over a Unix socket, on keys that stay in the CPU's caches.
 func BenchmarkHotPaths(b *testing.B) {
 	for _, p := range hotPaths() {
 		b.Run(p.name, func(b *testing.B) {

@@ -1,6 +1,10 @@
 package server
 
-import "time"
+import (
+	"time"
+
+	"github.com/hetmcached/hetmcached/server/internal/stats"
+)
 
 // Stats is a snapshot of a server's counters since it started. "stats reset"
 // changes what the stats command shows, never these.
@@ -21,8 +25,9 @@ type Stats struct {
 	TLSErrors     uint64 // failed handshakes
 	Panics        uint64 // connections closed because their handler panicked
 
-	BufferBytes uint64 // memory of the shared budget for large values that is lent out now
-	Spills      uint64 // times a stalled client's large buffer moved to a file
+	BufferBytes uint64 // memory that connections hold now for long requests, large values and unsent replies
+	StallKicks  uint64 // stalled clients dropped because that memory was short
+	Spills      uint64 // always 0: the server writes no file
 
 	// Latency is indexed by Class. A request's latency runs from the parsing
 	// of its batch to the writing of that batch's replies.
@@ -74,7 +79,7 @@ func (c Class) String() string {
 }
 
 // LatencyBuckets is the number of buckets in a Histogram.
-const LatencyBuckets = 20
+const LatencyBuckets = stats.Buckets
 
 // Histogram counts requests by latency.
 type Histogram struct {
@@ -85,4 +90,58 @@ type Histogram struct {
 }
 
 // LatencyBound is the upper bound of a Histogram's bucket: 4 µs, doubling.
-func LatencyBound(bucket int) time.Duration { return 4 * time.Microsecond << bucket }
+func LatencyBound(bucket int) time.Duration { return stats.FirstBound << bucket }
+
+// Stats returns the server's counters.
+func (s *Server) Stats() Stats {
+	s.mu.Lock()
+	all := s.events
+	all.Conns = len(s.conns)
+	all.Accepting = len(s.listeners) > 0 && s.paused == 0 && s.stopping.Err() == nil
+	s.mu.Unlock()
+	all.Started, all.MaxConns = s.started, s.opts.MaxConns
+	all.BufferBytes = uint64(s.shared.Heap.Used() + s.shared.Pages.Used())
+	var totals stats.Totals
+	for _, m := range s.meters {
+		m.AddTo(&totals)
+	}
+	n := &totals.Counts
+	all.Commands = commands(n)
+	all.BytesRead, all.BytesWritten, all.Yields = n[stats.BytesRead], n[stats.BytesWritten], n[stats.Yields]
+	all.IdleKicks, all.StallKicks, all.Panics = n[stats.IdleKicks], n[stats.StallKicks], all.Panics+n[stats.Panics]
+	for class, h := range totals.Latency {
+		all.Latency[class] = Histogram(h)
+	}
+	return all
+}
+
+func commands(n *stats.Counts) Commands {
+	return Commands{
+		Gets:         n[stats.Gets],
+		GetHits:      n[stats.GetHits],
+		GetMisses:    n[stats.GetMisses],
+		GetExpired:   n[stats.GetExpired],
+		Sets:         n[stats.Sets],
+		Touches:      n[stats.Touches],
+		TouchHits:    n[stats.TouchHits],
+		TouchMisses:  n[stats.TouchMisses],
+		DeleteHits:   n[stats.DeleteHits],
+		DeleteMisses: n[stats.DeleteMisses],
+		IncrHits:     n[stats.IncrHits],
+		IncrMisses:   n[stats.IncrMisses],
+		DecrHits:     n[stats.DecrHits],
+		DecrMisses:   n[stats.DecrMisses],
+		CASHits:      n[stats.CASHits],
+		CASMisses:    n[stats.CASMisses],
+		CASBadValue:  n[stats.CASBadValue],
+		Flushes:      n[stats.Flushes],
+		Meta:         n[stats.Debugs],
+		TooLarge:     n[stats.TooLarge],
+		NoMemory:     n[stats.NoMemory],
+		Auths:        n[stats.Auths],
+		AuthErrors:   n[stats.AuthErrors],
+		TxCommitted:  n[stats.TxCommitted],
+		TxAborted:    n[stats.TxAborted],
+		TxRefused:    n[stats.TxRefused],
+	}
+}

@@ -224,6 +224,7 @@ func TestTranscripts(t *testing.T) {
 }
 
 func TestTranscriptsSplitAtEveryByte(t *testing.T) {
+	stride := map[IO]int{IOPortable: slowdown, IOUring: 7 * slowdown}[testIO] // the parsers are the same
 	for name, tr := range transcripts(t) {
 		t.Run(name, func(t *testing.T) {
 			o, clock := transcriptCache, new(manualClock)
@@ -232,7 +233,7 @@ func TestTranscriptsSplitAtEveryByte(t *testing.T) {
 			if err := tr.replay(s, clock, bytewise); err != nil {
 				t.Fatalf("a byte at a time: %v", err)
 			}
-			for at, longer := 1, true; longer; at += slowdown {
+			for at, longer := 1, true; longer; at += stride {
 				longer = false
 				if err := tr.replay(s, clock, func(p []byte) [][]byte {
 					longer = longer || at+1 < len(p)

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"runtime"
 
 	"go.uber.org/zap"
 
@@ -10,8 +11,8 @@ import (
 	"github.com/hetmcached/hetmcached/internal/version"
 )
 
-// spareFiles covers listeners, scrapes, the snapshot and spilled buffers.
-const spareFiles = 128
+// spareFiles covers listeners, scrapes and the snapshot, and filesPerLoop its poller.
+const spareFiles, filesPerLoop = 128, 4
 
 func (n *node) warnOfStrays() error {
 	if strays := n.config.strays; len(strays) > 0 {
@@ -23,7 +24,7 @@ func (n *node) warnOfStrays() error {
 // raiseLimits only warns, as memcached does: the server works without them.
 func (n *node) raiseLimits() error {
 	c := n.config
-	if err := process.AllowFiles(c.server.MaxConns + spareFiles); err != nil {
+	if err := process.AllowFiles(c.server.MaxConns + spareFiles + filesPerLoop*runtime.NumCPU()); err != nil {
 		n.log.Warn("descriptors will run out before -c is reached: raise ulimit -n or lower -c", zap.Error(err))
 	}
 	if c.coreDumps {

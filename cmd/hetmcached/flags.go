@@ -63,7 +63,8 @@ func (c *config) networkFlags(f *pflag.FlagSet) {
 	f.VarP(number(&c.udpPort, 0, 0, 65535), "udp-port", "U", "only `0` is accepted: there is no UDP")
 	f.VarP(thousands(&c.server.MaxConns, 1024, 1, math.MaxInt32), "conn-limit", "c", "allow `N` connections at once")
 	f.VarP(thousands(&c.backlog, 1024, -1, math.MaxInt32), "listen-backlog", "b", "let `N` connections wait to be accepted; 0 leaves it to the system")
-	f.VarP(number(&c.server.RequestsPerTurn, 20, 1, math.MaxInt32), "max-reqs-per-event", "R", "a connection gives way to the others after `N` batches")
+	f.VarP(number(&c.server.RequestsPerTurn, 20, 1, math.MaxInt32), "max-reqs-per-event", "R", "a connection gives way to the others after 16 times `N` operations")
+	f.Var(choice(&c.server.IO, server.IOAuto, server.IOAuto, server.IOUring, server.IOPortable), "io", "`HOW` to talk to the kernel: uring, portable, or auto for io_uring where it is allowed")
 	f.VarP(choice(&c.server.Protocol, server.Auto, server.Auto, server.ASCII, server.Binary), "protocol", "B", "the protocol's `NAME`: auto, ascii or binary")
 }
 
@@ -72,7 +73,7 @@ func (c *config) cacheFlags(f *pflag.FlagSet) {
 	f.VarP(size(&c.cache.MaxValue, 1<<20), "max-item-size", "I", "the largest value's `SIZE`, from 1k to half of -m")
 	f.BoolVarP(&c.cache.NoEvict, "disable-evictions", "M", false, "when full, refuse new items instead of evicting")
 	f.Var(choice(&c.cache.Eviction, "", cache.Adaptive, cache.LRU), "eviction", "the `ORDER` of eviction: adaptive favours items that are used again, and lru is plain recency (default adaptive)")
-	f.VarP(number(&c.cache.Dispatch.Workers, 0, 1, 1024), "threads", "t", "run at most `N` CPU transactions at once (default one per core)")
+	f.VarP(number(&c.cache.Dispatch.Workers, 0, 1, 1024), "threads", "t", "serve on `N` loops, and run as many CPU transactions at once (default one per core)")
 	f.BoolVarP(&c.server.DisableCAS, "disable-cas", "C", false, "report every CAS value as 0, and fail every cas")
 	f.VarP(path(&c.snapshot), "memory-file", "e", "keep items in `FILE` from a graceful stop to the next start")
 	f.Var(duration(&c.snapshotMaxAge), "snapshot-max-age", "start cold if the file of -e was saved more than this `TIME` ago (default no limit)")

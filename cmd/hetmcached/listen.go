@@ -12,28 +12,12 @@ import (
 	"slices"
 	"syscall"
 	"time"
-
-	"go.uber.org/zap"
 )
 
 // listener is a socket that clients can connect to.
 type listener struct {
 	net.Listener
 	service
-}
-
-// loggedListener shows each new connection under -v.
-type loggedListener struct {
-	net.Listener
-	log *zap.Logger
-}
-
-func (l loggedListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err == nil && l.log.Core().Enabled(zap.DebugLevel) {
-		l.log.Debug("new connection", zap.Stringer("client", conn.RemoteAddr()), zap.Stringer("listener", l.Addr()))
-	}
-	return conn, err
 }
 
 // bindPorts learns of a taken port early. Clients are refused until listen.

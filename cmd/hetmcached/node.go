@@ -111,7 +111,7 @@ func (n *node) serve() error {
 			accept = n.server.ServeTLS
 		}
 		go func() {
-			if err := accept(loggedListener{l.Listener, n.log}); err != nil {
+			if err := accept(l.Listener); err != nil {
 				failed <- fmt.Errorf("serving %s: %w", l.Addr(), err)
 			}
 		}()

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"os"
 	"runtime"
 	"runtime/debug"
@@ -43,4 +44,15 @@ func paceCollector(previous int) {
 		debug.SetGCPercent(percent)
 	}
 	runtime.AddCleanup(new(*byte), paceCollector, percent)
+}
+
+// spareProcessors adds one of Go's processors for each of the server's loops, and
+// returns how many threads that is. A loop can then sleep in the kernel and keep
+// its processor, which is the cheapest way to wait. It comes after the cache has
+// sized itself by the cores.
+func spareProcessors(threads int) int {
+	cores := runtime.GOMAXPROCS(0)
+	threads = cmp.Or(threads, cores)
+	runtime.GOMAXPROCS(cores + min(threads, runtime.NumCPU()))
+	return threads
 }

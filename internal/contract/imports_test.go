@@ -44,7 +44,7 @@ func violation(allowed map[string][]string, pkg, imported string) string {
 	switch {
 	case strings.HasPrefix(imported, "github.com/prometheus/client_golang") && from != "metrics":
 		return "only metrics may import client_golang"
-	case imported == "unsafe" && !slices.Contains([]string{"internal/mem", "server/internal/sock", "devices/internal/cl"}, strings.TrimPrefix(pkg, module+"/")):
+	case imported == "unsafe" && !slices.Contains([]string{"internal/mem", "server/internal/transport", "devices/internal/cl"}, strings.TrimPrefix(pkg, module+"/")):
 		return "unsafe belongs in internal/mem, or in a binding to the kernel or to C"
 	case !ours, from == to, from == "internal", to == "internal":
 		return ""

@@ -97,24 +97,34 @@ type Key struct {
 	Uses uint64
 }
 
-// Top returns at most n keys, hottest first.
-func (t *Table) Top(n int, now time.Duration) []Key {
-	var keys []Key
+// Top returns at most n keys, hottest first, by their uses in all the tables.
+func Top(n int, now time.Duration, tables ...*Table) []Key {
+	uses := make(map[string]uint64)
+	for _, t := range tables {
+		t.addTo(uses, now)
+	}
+	keys := make([]Key, 0, len(uses))
+	for name, n := range uses {
+		keys = append(keys, Key{name, n})
+	}
+	slices.SortFunc(keys, func(a, b Key) int {
+		return cmp.Or(cmp.Compare(b.Uses, a.Uses), cmp.Compare(a.Name, b.Name))
+	})
+	return keys[:min(n, len(keys))]
+}
+
+func (t *Table) addTo(uses map[string]uint64, now time.Duration) {
 	t.mu.Lock()
+	defer t.mu.Unlock()
 	t.fade(now)
 	for s := range t.counters {
 		for w, c := range t.counters[s] {
 			if own := c.count - c.inherited; own > 0 {
 				name := &t.names[s][w]
-				keys = append(keys, Key{string(name.bytes[:name.size]), uint64(own) * Period})
+				uses[string(name.bytes[:name.size])] += uint64(own) * Period
 			}
 		}
 	}
-	t.mu.Unlock()
-	slices.SortFunc(keys, func(a, b Key) int {
-		return cmp.Or(cmp.Compare(b.Uses, a.Uses), cmp.Compare(a.Name, b.Name))
-	})
-	return keys[:min(n, len(keys))]
 }
 
 // Reset forgets every sample.

@@ -17,7 +17,7 @@ func TestHotKeysSurviveAFloodOfColdOnes(t *testing.T) {
 			table.Sample([]byte("second"), 0)
 		}
 	}
-	top := table.Top(3, 0)
+	top := Top(3, 0, table)
 	if top[0].Name != "first" || top[1].Name != "second" || top[0].Uses > 5000*Period || top[0].Uses < 4900*Period || top[2].Uses > Period {
 		t.Errorf("got %v", top)
 	}
@@ -31,10 +31,10 @@ func TestHeatFades(t *testing.T) {
 	for range 30 {
 		table.Sample([]byte("new"), 2*HalfLife)
 	}
-	if got, want := table.Top(5, 2*HalfLife), []Key{{"new", 30 * Period}, {"old", 25 * Period}}; !slices.Equal(got, want) {
+	if got, want := Top(5, 2*HalfLife, table), []Key{{"new", 30 * Period}, {"old", 25 * Period}}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
-	if got := table.Top(5, 100*HalfLife); len(got) > 0 {
+	if got := Top(5, 100*HalfLife, table); len(got) > 0 {
 		t.Errorf("long after, got %v", got)
 	}
 }
