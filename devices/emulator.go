@@ -104,7 +104,7 @@ func (e *emulator) Open(c hetm.Config) error {
 	if e.opts.Guest == Redux {
 		b.guest = newRedux(b)
 	} else {
-		b.guest = newPRSTM(b)
+		b.guest = newPRSTM(b, c.Partitions)
 	}
 	e.board = b
 	return nil

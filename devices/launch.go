@@ -17,6 +17,7 @@ type launch struct {
 	used    atomic.Int64 // of output
 	fresh   bool
 	threads int
+	guest   guest
 	lanes   [hetm.Lanes]lane
 	bound   [hetm.Lanes]bool // the lane is not as new; most are, and this is smaller
 	running sync.WaitGroup
@@ -47,7 +48,10 @@ func (e *emulator) Launch(b *hetm.Batch, fresh bool) (bool, error) {
 	if e.opts.Threads == 0 {
 		l.threads = min(l.threads, 1+len(l.calls)/callsPerThread)
 	}
-	e.guest.prepare()
+	if l.guest = e.guest; l.threads == 1 {
+		l.guest = solo{}
+	}
+	l.guest.prepare()
 	for i := 1; i < l.threads; i++ {
 		l.running.Go(e.threads[i].run)
 	}

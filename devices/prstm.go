@@ -16,7 +16,7 @@ const (
 	ownerShift   = 2
 	versionShift = 10
 	ownerMask    = 1<<versionShift - 1
-	lockCount    = 1 << 12
+	lockCount    = 1 << 15
 )
 
 // prSTM follows "PR-STM: Priority Rule Based Software Transactions for the GPU".
@@ -24,11 +24,12 @@ const (
 // and yielding to those of higher, and then makes the claims firm. Threads in
 // lockstep therefore cannot starve each other. A lower id is a higher priority.
 type prSTM struct {
-	board *board
-	locks [lockCount]atomic.Uint64 // by granule, which also guards its shadow copy
-	clock atomic.Uint64            // commits begun
-	ended atomic.Uint64
-	state []prThread
+	board   *board
+	locks   []atomic.Uint64
+	lockMap txset.LockMap
+	clock   atomic.Uint64 // commits begun
+	ended   atomic.Uint64
+	state   []prThread
 }
 
 type prThread struct {
@@ -38,7 +39,15 @@ type prThread struct {
 	_        [hetm.LineSize]byte
 }
 
-func newPRSTM(b *board) *prSTM { return &prSTM{board: b, state: make([]prThread, len(b.threads))} }
+func newPRSTM(b *board, partitions int) *prSTM {
+	m, n := txset.NewLockMap(partitions, b.tracker.partitionLines, lockCount)
+	return &prSTM{board: b, locks: make([]atomic.Uint64, n), lockMap: m, state: make([]prThread, len(b.threads))}
+}
+
+// lockOf returns the lock of a granule, which also guards its shadow copy.
+func (g *prSTM) lockOf(granule uint32) *atomic.Uint64 {
+	return &g.locks[g.lockMap.Index(granule<<g.board.tracker.shift)]
+}
 
 func (g *prSTM) prepare() {}
 
@@ -58,7 +67,7 @@ func (g *prSTM) begin(t *thread) {
 func (g *prSTM) current(t *thread, s txset.Span) bool {
 	snapshot, mine := g.state[t.id].snapshot, uint64(t.id)<<ownerShift|locked
 	for granule, last := g.board.tracker.granules(s); granule <= last; granule++ {
-		w := g.locks[granule%lockCount].Load()
+		w := g.lockOf(granule).Load()
 		if w>>versionShift > snapshot || w&locked != 0 && w&ownerMask != mine {
 			return false
 		}
@@ -119,7 +128,7 @@ func (g *prSTM) claim(t *thread, me *prThread) bool {
 	mine := uint64(t.id)<<ownerShift | claimed
 	return t.changed(func(s txset.Span) bool {
 		for granule, last := g.board.tracker.granules(s); granule <= last; {
-			lock := &g.locks[granule%lockCount]
+			lock := g.lockOf(granule)
 			switch w := lock.Load(); {
 			case w&ownerMask == mine:
 				granule++

@@ -65,7 +65,7 @@ func (t *thread) run() {
 	l := &t.board.launch
 	t.mine, t.next, t.attempts, t.ahead = t.mine[:0], 0, 0, mem.Pipeline{}
 	for i := range l.calls {
-		if l.threads == 1 || t.board.guest.owner(i) == t.id {
+		if l.guest.owner(i) == t.id {
 			t.mine = append(t.mine, i)
 		}
 	}
@@ -93,7 +93,7 @@ func (t *thread) runUntilAbort() {
 	for t.next < len(t.mine) {
 		t.call = t.mine[t.next]
 		t.reset()
-		b.guest.begin(t)
+		b.launch.guest.begin(t)
 		kernel := b.kernels[b.launch.calls[t.call].Kernel]
 		switch t.attempts++; {
 		case kernel.Func == nil:
@@ -117,7 +117,7 @@ func (t *thread) runUntilAbort() {
 }
 
 func (t *thread) commit() {
-	if t.board.guest.commit(t) {
+	if t.board.launch.guest.commit(t) {
 		t.next, t.attempts = t.next+1, 0
 	} else {
 		t.conflicts++
@@ -211,7 +211,7 @@ func (t *thread) Read(addr int, dst []byte) {
 	if len(t.reductions) > 0 {
 		t.reductions.Demote(t, addr, len(dst), false)
 	}
-	t.board.guest.read(t, addr, dst)
+	t.board.launch.guest.read(t, addr, dst)
 	t.reads = append(t.reads, txset.SpanOf(addr, len(dst)))
 	t.redo.Overlay(addr, dst)
 }

@@ -43,7 +43,7 @@ func TestAFillReachesKernelsOnlyIfAsked(t *testing.T) {
 }
 
 func TestATransactionWithAnOldAddressNeitherSeesNorSpoilsAFill(t *testing.T) {
-	eachGuest(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
+	eachSTM(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
 		const block, other = 64 << 10, 128 << 10
 		w, rival := r.NewWorker(), r.NewWorker()
 		for _, access := range []func(tx hetm.Tx, addr int){

@@ -1,5 +1,9 @@
 package hetm
 
+import (
+	"unsafe"
+)
+
 // PauseWanted reports whether the gate is other than open.
 func (r *Region) PauseWanted() bool { return r.gate.wanted.Load() }
 
@@ -11,3 +15,17 @@ func (w *Worker) Age(left uint64) {
 
 // Renumbered reports whether the versions have started again.
 func (r *Region) Renumbered() bool { return r.origin > 0 }
+
+// OrecBytes returns the memory of n orecs, from that of the line at addr.
+func (r *Region) OrecBytes(addr, n int) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(r.orecs.of(uint32(addr/LineSize)))), 8*n)
+}
+
+// StallInCommit makes the worker seem to be in the middle of a commit. cutBegun
+// reports whether a cut has ended the epoch since.
+func (w *Worker) StallInCommit() (cutBegun func() bool, finish func()) {
+	epoch := &w.region.logs.epoch
+	before := epoch.Load()
+	w.log.commits.Add(1)
+	return func() bool { return epoch.Load() != before }, func() { w.log.commits.Add(1) }
+}

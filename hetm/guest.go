@@ -35,6 +35,7 @@ const (
 	yielded                  // stepped out of the gate between transactions
 	conflicted               // met another CPU transaction
 	overflowed               // wrote too much to stay optimistic
+	disturbed                // the hardware aborted it for neither reason
 	postponed                // wrote during a fenced round
 	worn                     // the versions are running out
 	refused                  // the region is closed
@@ -43,6 +44,9 @@ const (
 
 func newGuest(w *Worker, id int) guest {
 	r := w.region
+	if r.opts.Guest == TSX {
+		return newTSX(w)
+	}
 	s := stm{access: access{worker: w}, table: *r.orecs, id: uint64(id), me: lockedBit | uint64(id)}
 	switch r.opts.Guest {
 	case TinySTM:

@@ -13,8 +13,20 @@ import (
 	"github.com/hetmcached/hetmcached/hetm"
 )
 
-// The conformance suite: every test here runs on every CPU guest.
+// The conformance suite runs on every CPU guest: on TSX with a stand-in for the
+// hardware, and on the real instructions where they work.
 func eachGuest(t *testing.T, o hetm.Options, test func(*testing.T, *hetm.Region)) {
+	eachSTM(t, o, test)
+	eachUnit(t, func(t *testing.T) {
+		o.Guest = hetm.TSX
+		r := newRegion(t, 4<<20, o)
+		test(t, r)
+		wantHardwareCommits(t, r)
+	})
+}
+
+// eachSTM is for tests that stop a transaction halfway, which hardware cannot.
+func eachSTM(t *testing.T, o hetm.Options, test func(*testing.T, *hetm.Region)) {
 	for _, o.Guest = range guests {
 		t.Run(string(o.Guest), func(t *testing.T) {
 			r, err := hetm.NewRegion(4<<20, o)
@@ -91,7 +103,8 @@ func TestGuestMatchesAnArray(t *testing.T) {
 				committed = mine
 			}
 		}
-		if s := r.Stats(); s.CPUCapacity != 40 || s.CPUSerial != 40 {
+		// Hardware has limits of its own.
+		if s := r.Stats(); s.HardwareCommits == 0 && (s.CPUCapacity != 40 || s.CPUSerial != 40) {
 			t.Errorf("%d capacity aborts and %d serial runs, want 40", s.CPUCapacity, s.CPUSerial)
 		}
 	})
@@ -140,7 +153,7 @@ func TestGuestIsOpaque(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		if n := word(t, r, 0); n != writers*rounds || r.Stats().CPUConflicts == 0 {
+		if n := word(t, r, 0); n != writers*rounds || r.Stats().CPUConflicts+r.Stats().CPUDisturbed == 0 {
 			t.Errorf("counted %d of %d, with %d conflicts", n, writers*rounds, r.Stats().CPUConflicts)
 		}
 	})
@@ -162,7 +175,7 @@ func interfere(t *testing.T, r *hetm.Region, other func(hetm.Tx), fn func(tx het
 }
 
 func TestGuestPreventsWriteSkew(t *testing.T) {
-	eachGuest(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
+	eachSTM(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
 		interfere(t, r, func(tx hetm.Tx) { tx.Store(0, 1-tx.Load(128)) }, func(tx hetm.Tx, pause func()) {
 			other := tx.Load(0)
 			pause()
@@ -175,7 +188,7 @@ func TestGuestPreventsWriteSkew(t *testing.T) {
 }
 
 func TestOnlyTL2AbortsOnAnUnrelatedNewerVersion(t *testing.T) {
-	eachGuest(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
+	eachSTM(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
 		attempts := interfere(t, r, func(tx hetm.Tx) { tx.Store(128, 7) }, func(tx hetm.Tx, pause func()) {
 			tx.Load(0)
 			pause()
@@ -190,7 +203,7 @@ func TestOnlyTL2AbortsOnAnUnrelatedNewerVersion(t *testing.T) {
 }
 
 func TestGuestReductionsConflictOnlyWithReads(t *testing.T) {
-	eachGuest(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
+	eachSTM(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
 		var wg sync.WaitGroup
 		for id := range 4 {
 			w := r.NewWorker()
@@ -221,7 +234,7 @@ func TestGuestReductionsConflictOnlyWithReads(t *testing.T) {
 
 // A transaction that loses every optimistic attempt still commits.
 func TestGuestFallsBackToSerial(t *testing.T) {
-	eachGuest(t, hetm.Options{Retries: 3}, func(t *testing.T, r *hetm.Region) {
+	eachSTM(t, hetm.Options{Retries: 3}, func(t *testing.T, r *hetm.Region) {
 		var stop atomic.Bool
 		var wg sync.WaitGroup
 		var commits atomic.Int64
@@ -299,7 +312,7 @@ func TestRunObeysAgainAndStop(t *testing.T) {
 
 func TestBadOptionsAreNamed(t *testing.T) {
 	for want, o := range map[string]hetm.Options{
-		`"tsx"`: {Guest: "tsx"}, `"fair"`: {Policy: "fair"}, "65 partitions": {Partitions: 65},
+		`"norec"`: {Guest: "norec"}, `"fair"`: {Policy: "fair"}, "65 partitions": {Partitions: 65},
 		"granule of 96": {Granule: 96}, "chunk of 100": {ChunkSize: 100}, "multiple of 12288": {Partitions: 3},
 	} {
 		if _, err := hetm.NewRegion(1<<20, o); err == nil || !strings.Contains(err.Error(), want) {

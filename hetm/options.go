@@ -15,6 +15,9 @@ const (
 	TinySTM Guest = "tinystm" // locks on first write, writes back at commit
 	TL2     Guest = "tl2"     // locks and writes back at commit
 	McRT    Guest = "mcrt"    // locks on first write, writes in place with an undo log
+	// TSX runs transactions in hardware, on Intel processors whose RTM works.
+	// There, reductions of one word conflict with each other on the CPU.
+	TSX Guest = "tsx"
 )
 
 // Policy decides whose work is discarded when the two sides conflict.
@@ -90,8 +93,8 @@ func (o Options) resolve(size int64) (Options, error) {
 
 	unit := int64(o.Partitions) * int64(max(o.Granule, pageSize))
 	switch {
-	case o.Guest != TinySTM && o.Guest != TL2 && o.Guest != McRT:
-		return o, fmt.Errorf("unknown CPU guest %q: use tinystm, tl2 or mcrt", o.Guest)
+	case o.Guest != TinySTM && o.Guest != TL2 && o.Guest != McRT && o.Guest != TSX:
+		return o, fmt.Errorf("unknown CPU guest %q: use tinystm, tl2, mcrt or tsx", o.Guest)
 	case o.Policy != FavorCPU && o.Policy != FavorDevice && o.Policy != MostCommits:
 		return o, fmt.Errorf("unknown conflict policy %q: use favor-cpu, favor-device or most-commits", o.Policy)
 	case o.Partitions < 1 || o.Partitions > maxPartitions:

@@ -1,8 +1,9 @@
 package hetm
 
 import (
-	"math/bits"
 	"sync/atomic"
+
+	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
 // An orec, or ownership record, is a versioned lock. Unlocked, it names the last
@@ -23,14 +24,9 @@ const (
 	lastTime = 1 << (62 - writerBits)
 )
 
-// orecTable gives each partition a slice of its own, so that work in different
-// partitions never meets, whatever their size. Within a partition that has more
-// lines than its slice, pages are scattered, so that no stride lines them up.
 type orecTable struct {
-	orecs      []atomic.Uint64
-	reciprocal uint64 // of the lines in a partition
-	scatter    uint64
-	slice      uint64 // a power of two
+	orecs []atomic.Uint64
+	txset.LockMap
 }
 
 // orecsPerCore keeps the table near a core's cache, yet so large that two cores
@@ -41,22 +37,11 @@ const (
 )
 
 func newOrecTable(partitions int, partitionLines uint32, cores int) *orecTable {
-	roundUp := func(n int) uint64 { return 1 << bits.Len(uint(n-1)) }
-	t := &orecTable{reciprocal: ^uint64(0)/uint64(partitionLines) + 1}
-	t.slice = min(roundUp(max(fewestOrecs, cores*orecsPerCore)/partitions), roundUp(int(partitionLines)))
-	if t.slice < uint64(partitionLines) {
-		t.scatter = 0x9e3779b97f4a7c15
-	}
-	t.orecs = make([]atomic.Uint64, uint64(partitions)*t.slice)
-	return t
+	m, n := txset.NewLockMap(partitions, partitionLines, max(fewestOrecs, cores*orecsPerCore))
+	return &orecTable{make([]atomic.Uint64, n), m}
 }
 
-func (t *orecTable) index(line uint32) uint64 {
-	partition, _ := bits.Mul64(uint64(line), t.reciprocal)
-	return partition*t.slice + (uint64(line)+uint64(line/pageLines)*t.scatter>>40)&(t.slice-1)
-}
-
-func (t *orecTable) of(line uint32) *atomic.Uint64 { return &t.orecs[t.index(line)] }
+func (t *orecTable) of(line uint32) *atomic.Uint64 { return &t.orecs[t.Index(line)] }
 
 // timeOf and versionAt convert between clocks, which never start again, and
 // versions, which count from the region's origin.

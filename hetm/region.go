@@ -2,18 +2,17 @@ package hetm
 
 import (
 	"errors"
+	"fmt"
 	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/hetmcached/hetmcached/internal/mem"
+	"github.com/hetmcached/hetmcached/internal/rtm"
 )
 
-const (
-	pageSize  = 4096
-	pageLines = pageSize / LineSize
-)
+const pageSize = 4096
 
 // ErrClosed reports the use of a region after Close.
 var ErrClosed = errors.New("hetm: the region is closed")
@@ -21,6 +20,7 @@ var ErrClosed = errors.New("hetm: the region is closed")
 // Region is a transactional memory, zeroed at first. It is safe for concurrent use.
 type Region struct {
 	opts           Options
+	hardware       rtm.Unit // under TSX
 	mapped         []byte
 	replica        []byte // the host's
 	partitionLines uint32
@@ -52,7 +52,7 @@ type Region struct {
 	sharedClock atomic.Uint64 // TL2's
 	_           [LineSize]byte
 
-	conflicts, capacity, serials, discarded atomic.Uint64
+	conflicts, capacity, disturbed, serials, discarded atomic.Uint64
 }
 
 // NewRegion maps a region. Its size is a multiple of Options.Partitions times
@@ -62,17 +62,27 @@ func NewRegion(size int64, o Options) (*Region, error) {
 	if err != nil {
 		return nil, err
 	}
+	var hardware rtm.Unit
+	if o.Guest == TSX {
+		if hardware, err = rtm.Open(); err != nil {
+			return nil, fmt.Errorf("CPU guest tsx: %w: use mcrt, tinystm or tl2", err)
+		}
+	}
 	mapped, err := mem.Map(int(size) + serialUndoSize)
 	if err != nil {
 		return nil, err
 	}
 	r := &Region{
 		opts:           o,
+		hardware:       hardware,
 		mapped:         mapped,
 		replica:        mapped[:size:size],
 		partitionLines: uint32(size / LineSize / int64(o.Partitions)),
 	}
 	r.orecs = newOrecTable(o.Partitions, r.partitionLines, runtime.GOMAXPROCS(0))
+	if hardware != nil {
+		clear(r.orecs.orecs) // touched now, for the reason in newTSX
+	}
 	r.view.memory = &memory{r.replica, r.orecs}
 	r.logs.init(r)
 	r.gate.init()

@@ -93,19 +93,24 @@ const (
 
 func newRig(t *testing.T, o hetm.Options, do dispatch.Options, eo devices.EmulatorOptions, wrappers ...func(hetm.Device) hetm.Device) *rig {
 	t.Helper()
-	o.Partitions = rigPartitions
-	if o.DeviceTimeout == 0 {
-		o.DeviceTimeout = time.Minute // a busy machine is no fault
-	}
-	region, err := hetm.NewRegion(rigSize, o)
-	if err != nil {
-		t.Fatal(err)
-	}
 	emulator, err := devices.NewEmulator(eo)
 	if err != nil {
 		t.Fatal(err)
 	}
-	r := &rig{Region: region, device: faulty.Wrap(emulator), worker: region.NewWorker(), observe: func(step, int64) {}}
+	return rigOn(t, rigSize, emulator, o, do, wrappers...)
+}
+
+func rigOn(t *testing.T, size int, device hetm.Device, o hetm.Options, do dispatch.Options, wrappers ...func(hetm.Device) hetm.Device) *rig {
+	t.Helper()
+	o.Partitions = rigPartitions
+	if o.DeviceTimeout == 0 {
+		o.DeviceTimeout = time.Minute // a busy machine is no fault
+	}
+	region, err := hetm.NewRegion(int64(size), o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := &rig{Region: region, device: faulty.Wrap(device), worker: region.NewWorker(), observe: func(step, int64) {}}
 
 	kernelOnly := dispatch.Transaction[*script]{
 		Kernel: &hetm.Kernel{Func: func(tx hetm.Tx, in, out []byte) ([]byte, error) {

@@ -66,6 +66,9 @@ func (t *serial) commit() {
 }
 
 func (t *serial) rollback() {
+	if t.undo.Empty() {
+		return
+	}
 	t.undo.Undo(t.replica)
 	t.worker.undone(t.writes)
 	t.undo.Reset()

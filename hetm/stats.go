@@ -14,10 +14,12 @@ type Stats struct {
 	Calls         uint64 // calls in those batches
 	SnapshotReads uint64 // calls that committed at once, needing no validation
 
-	CPUConflicts uint64 // CPU attempts aborted by another CPU transaction
-	CPUCapacity  uint64 // CPU attempts that wrote too much to stay optimistic
-	CPUSerial    uint64 // CPU transactions that ran in the serial fall-back
-	CPUDiscarded uint64 // speculative CPU commits lost to the device
+	CPUConflicts    uint64 // CPU attempts aborted by another CPU transaction
+	CPUCapacity     uint64 // CPU attempts that wrote too much to stay optimistic
+	CPUDisturbed    uint64 // hardware attempts aborted by an interrupt, a page fault or a system call
+	HardwareCommits uint64 // CPU transactions that committed in hardware, under TSX
+	CPUSerial       uint64 // CPU transactions that ran in the serial fall-back
+	CPUDiscarded    uint64 // speculative CPU commits lost to the device
 	// CPURoundWrites counts updating CPU commits that were validated against
 	// speculative device work: those that could have cost the device a round.
 	CPURoundWrites uint64
@@ -69,6 +71,12 @@ func (r *Region) Stats() Stats {
 	s.PauseTime = time.Duration(r.gate.pauseTime.Load())
 	s.CPUConflicts = r.conflicts.Load()
 	s.CPUCapacity = r.capacity.Load()
+	s.CPUDisturbed = r.disturbed.Load()
+	for _, w := range r.gate.all() {
+		if g, ok := w.guest.(*tsx); ok {
+			s.HardwareCommits += g.commits.Load()
+		}
+	}
 	s.CPUSerial = r.serials.Load()
 	s.CPUDiscarded = r.discarded.Load()
 	return s

@@ -48,7 +48,7 @@ func (v View) Prefetch(addr int) {
 	default:
 		mem.Hint(v.hints, m.replica, addr)
 		if m.orecs != nil {
-			mem.Hint(v.hints, m.orecs.orecs, int(m.orecs.index(uint32(addr>>txset.LineShift))))
+			mem.Hint(v.hints, m.orecs.orecs, int(m.orecs.Index(uint32(addr>>txset.LineShift))))
 		}
 	}
 }

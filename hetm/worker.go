@@ -103,6 +103,10 @@ func (w *Worker) TryRun(done []bool, fn func(tx Tx, i int) error) error {
 		case overflowed:
 			r.capacity.Add(1)
 			w.failures = w.budget
+		case disturbed:
+			// An interrupt will not come again, but a page fault or a system call will.
+			r.disturbed.Add(1)
+			w.failures += (w.budget + 1) / 2
 		case postponed:
 			<-w.terms.decided
 		case worn:

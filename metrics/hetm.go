@@ -52,6 +52,8 @@ func (out sink) region(s *hetm.Stats) {
 	out.counter("hetm_aborts_total", "Attempts aborted by a conflict on their own side, for capacity, or by a round.", "side", "cause").
 		count(s.CPUConflicts, "cpu", "conflict").count(s.CPUCapacity, "cpu", "capacity").count(s.CPUDiscarded, "cpu", "round").
 		count(s.DeviceConflicts, "device", "conflict").count(s.DeviceCapacity, "device", "capacity").count(s.DeviceDiscarded, "device", "round")
+	out.counter("hetm_hardware_commits_total", "CPU transactions that committed in hardware.").count(s.HardwareCommits)
+	out.counter("hetm_hardware_disturbed_total", "Hardware attempts aborted by an interrupt, a page fault or a system call.").count(s.CPUDisturbed)
 	out.counter("hetm_serial_transactions_total", "CPU transactions that ran in the serial fall-back.").count(s.CPUSerial)
 	out.counter("hetm_cpu_round_writes_total", "CPU writes that were validated against speculative device work.").count(s.CPURoundWrites)
 	out.counter("hetm_rounds_contested_total", "Rounds in which the CPU wrote beside speculative device work.").count(s.RoundsContested)

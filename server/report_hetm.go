@@ -35,6 +35,8 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"snapshot_reads", r.SnapshotReads},
 		{"cpu_conflicts", r.CPUConflicts},
 		{"cpu_capacity", r.CPUCapacity},
+		{"cpu_disturbed", r.CPUDisturbed},
+		{"hardware_commits", r.HardwareCommits},
 		{"cpu_serial", r.CPUSerial},
 		{"cpu_discarded", r.CPUDiscarded},
 		{"cpu_round_writes", r.CPURoundWrites},

@@ -5,14 +5,21 @@ import (
 
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/rtm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // guests compares the CPU's guest TMs.
 func guests(s *session) error {
-	s.describe("The CPU's guests", "One worker and no device, so no transaction ever conflicts.")
 	all := []hetm.Guest{hetm.TinySTM, hetm.TL2, hetm.McRT}
+	notes := []string{"One worker and no device, so no transaction ever conflicts."}
+	if _, err := rtm.Open(); err == nil {
+		all = append(all, hetm.TSX)
+	} else {
+		notes = append(notes, fmt.Sprintf("tsx is left out: %v.", err))
+	}
+	s.describe("The CPU's guests", notes...)
 	bars := chart.Bars{Title: "Throughput by guest", Y: chart.Axis{Label: "÷ " + string(all[0])}}
 	trials := map[hetm.Guest][]*Trial{}
 	compare := func(workload string, add func(name string, guest hetm.Guest) *Trial) {

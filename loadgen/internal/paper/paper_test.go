@@ -17,6 +17,7 @@ import (
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/rtm"
 	"github.com/hetmcached/hetmcached/internal/testdevice"
 )
 
@@ -54,6 +55,9 @@ func TestEveryExperiment(t *testing.T) {
 		t.Errorf("GOMAXPROCS went from %d to %d", procs, now)
 	}
 	trials := map[string]int{"fig2": 40, "fig3": 16, "fig5": 26, "fig6": 13, "zipf": 13, "scaling": 12, "counter": 18, "guests": 18}
+	if _, err := rtm.Open(); err == nil {
+		trials["guests"] += 6
+	}
 	if len(results.Experiments) != len(trials) {
 		t.Errorf("%d experiments, want %d", len(results.Experiments), len(trials))
 	}

@@ -1,0 +1,5 @@
+//go:build !amd64
+
+package rtm
+
+func processor() Unit { return nil }
