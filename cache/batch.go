@@ -25,7 +25,7 @@ type Batch struct {
 	// The memory is in use until the next Do or Reset, or the next call to Grow.
 	Grow func(n int) []byte
 	// InPlace makes a Get return a value longer than MaxInline as Result.Pages,
-	// with no copy. One Do then returns about 1 MiB of those at most, and one more.
+	// with no copy. One Do then returns about 1 MiB of Footprint at most, and one more.
 	InPlace bool
 
 	cache *Cache
@@ -349,7 +349,7 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 	case s.changed:
 		c.anticipate(&s.effect)
 	}
-	b.values.pinned += s.pin.Len()
+	b.values.pinned += s.pin.Footprint()
 	return err
 }
 

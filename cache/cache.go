@@ -33,11 +33,11 @@ type Cache struct {
 	batches    sync.Pool
 	closed     bool // changes while all lanes are locked
 
-	limit     atomic.Int64
-	flushAt   atomic.Uint32 // a moment, or never; written under admin.mu
-	slotsFull atomic.Bool   // the index is at its largest and full, and nothing may be evicted
-	restoring atomic.Bool
-	onEvict   atomic.Pointer[func(Item)]
+	limit       atomic.Int64
+	flushAt     atomic.Uint32 // a moment, or never; written under admin.mu
+	fullIndexes atomic.Uint64 // by partition: at its largest and full, with eviction off
+	restoring   atomic.Bool
+	onEvict     atomic.Pointer[func(Item)]
 
 	_             [hetm.LineSize]byte
 	lastCAS       atomic.Uint64
@@ -88,7 +88,7 @@ func New(o Options) (_ *Cache, err error) {
 	if c.heap, err = space.New(c.region, l.Geometry, o.Eviction == LRU); err != nil {
 		return nil, err
 	}
-	if err = c.recency.init(l.Partitions*l.partitionSlots(), o.Eviction == LRU); err != nil {
+	if err = c.recency.init(c.heap, l.Partitions*l.partitionSlots(), o.Eviction == LRU); err != nil {
 		return nil, err
 	}
 	c.cleaners = make([]cleaner, l.Stripes)

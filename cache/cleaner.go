@@ -17,15 +17,17 @@ type cleaner struct {
 	lane     int
 	cleaning atomic.Bool
 
-	visit    space.Visit
-	walking  walking
-	walkStep func(hetm.Tx) error // made once, so that a walk allocates nothing
-	window   [largestItem + itemHeadMax]byte
-	met      []met
-	tooOld   uint16 // under LRU, the age in ticks from which an item is evicted
-	rebuilt  rebuild
-	soonest  seconds // expiry of what a sweep has left
-	nextTrim int
+	visit        space.Visit
+	walking      walking
+	walkStep     func(hetm.Tx) error // made once, so that a walk allocates nothing
+	window       [largestItem + itemHeadMax]byte
+	met          []met
+	tooOld       uint16 // under LRU, the age in ticks from which an item is evicted
+	victim       space.Victim
+	spared, lost space.Tally // of the victim
+	rebuilt      rebuild
+	soonest      seconds // expiry of what a sweep has left
+	nextTrim     int
 
 	evictions, unfetched, timed, moved atomic.Uint64
 }
@@ -54,6 +56,8 @@ type met struct {
 	size       int
 	room       space.Room
 }
+
+func (it *met) bytes() int { return max(itemSpan(it.word), it.size) }
 
 type fate uint8
 
@@ -95,11 +99,14 @@ func (k *cleaner) empty(v *space.Visit, m mercy) bool {
 // few percent of a core.
 const sweepRate = 1 << 20
 
-// sweep removes a segment's expired items.
-func (k *cleaner) sweep(v *space.Visit) {
+// sweepDue removes a segment's expired items, and reports whether any segment was due.
+func (k *cleaner) sweepDue(home int) bool {
+	c, v := k.host.Cache, &k.visit
+	if !c.heap.Due(home, uint32(k.txn.now), v) {
+		return false
+	}
 	k.cleaning.Store(true)
 	defer k.cleaning.Store(false)
-	c := k.host.Cache
 	k.soonest = never
 	k.walk(v, leaveAll)
 	if k.soonest != never {
@@ -107,6 +114,7 @@ func (k *cleaner) sweep(v *space.Visit) {
 		c.heap.Expect(v.Addr, uint32(max(k.soonest, k.txn.now+rest)))
 	}
 	c.heap.Leave(v)
+	return true
 }
 
 func (k *cleaner) walk(v *space.Visit, m mercy) bool {
@@ -119,7 +127,7 @@ func (k *cleaner) walk(v *space.Visit, m mercy) bool {
 			k.giveBack()
 			return false
 		}
-		k.account(v.Queue, m, false)
+		k.account(m, false)
 	}
 	return true
 }
@@ -224,25 +232,17 @@ func (k *cleaner) fateOf(it *met, m mercy) fate {
 }
 
 // account tells the host of a transaction that has committed.
-func (k *cleaner) account(from space.Queue, m mercy, large bool) {
+func (k *cleaner) account(m mercy, keepsSegment bool) {
 	c := k.host.Cache
 	ledger := c.openLedger(k.lane, k.txn.now)
-	var moved, lost int
-	for i := range k.met {
-		if it := &k.met[i]; it.fate == evicted {
-			lost += max(itemSpan(it.word), it.size)
-		}
-	}
-	var epitaph space.Epitaph
-	if lost > 0 {
-		epitaph = c.heap.Evicted(from, large, lost)
-	}
+	var moved int
 	var evictions evictionCounts
 	for i := range k.met {
 		switch it := &k.met[i]; it.fate {
 		case copied, left:
 			if m == spareUsed {
-				c.recency.charge(it.slot, from == space.Probation)
+				c.recency.charge(it.slot, k.victim.Queue == space.Probation)
+				k.spared.Items, k.spared.Bytes = k.spared.Items+1, k.spared.Bytes+it.bytes()
 			}
 			if it.fate == left {
 				continue
@@ -258,7 +258,8 @@ func (k *cleaner) account(from space.Queue, m mercy, large bool) {
 			ledger.owed += itemSpan(it.word)
 		case evicted:
 			k.noteEviction(it, &evictions)
-			if c.heap.Bury(it.hash, epitaph); large || it.ref != 0 {
+			k.lost.Items, k.lost.Bytes = k.lost.Items+1, k.lost.Bytes+it.bytes()
+			if c.heap.Bury(it.hash, k.victim.Epitaph); keepsSegment || it.ref != 0 {
 				ledger.replace(it.hash, it.generation, it.word, it.ref, 0)
 			} else { // its segment is about to be freed
 				ledger.count(it.hash, it.generation, -1, -itemSpan(it.word))
@@ -338,7 +339,7 @@ func (k *cleaner) evictLarge(v space.Victim, m mercy) (progressed bool) {
 	if progressed && k.met[0].fate == left && !k.host.recency.ordered() {
 		heap.Promote(v.Ref)
 	}
-	k.account(v.Queue, m, true)
+	k.account(m, true)
 	return progressed
 }
 
@@ -370,7 +371,7 @@ func (k *cleaner) evictFromSets(hash uint64) {
 		}
 		return nil
 	})
-	k.account(space.Probation, spareNone, true)
+	k.account(spareNone, true)
 }
 
 // sampleAges sets tooOld to the age of the least recently used eighth of the items.

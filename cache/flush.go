@@ -32,7 +32,7 @@ func (c *Cache) flush() {
 	c.admin.alone(func(t *txn) {
 		generation := c.heap.Flush()
 		c.census.Store(newCensus(generation, len(c.lanes)))
-		c.slotsFull.Store(false)
+		c.fullIndexes.Store(0)
 		for p := range t.Partitions {
 			t.tx.Store(t.header(p), uint64(newShape(generation, 0, 0, 0)))
 		}

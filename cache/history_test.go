@@ -164,20 +164,30 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 }
 
 func TestBrokenValidationIsNotLinearizable(t *testing.T) {
-	device := faulty.Wrap(emulator(t, devices.EmulatorOptions{}))
-	device.Jitter(1)
-	device.BreakValidation()
-	for seed, deadline := uint64(0), time.Now().Add(time.Minute); time.Now().Before(deadline); seed++ {
-		c, err := New(Options{Dispatch: dispatch.Options{Device: device, Mode: dispatch.Shared}})
+	passes := func(broken bool) bool {
+		device := faulty.Wrap(emulator(t, devices.EmulatorOptions{}))
+		if device.Jitter(1); broken {
+			device.BreakValidation()
+		}
+		c, err := New(Options{Region: hetm.Options{DeviceTimeout: time.Minute}, Dispatch: dispatch.Options{Device: device, Mode: dispatch.Shared}})
 		if err != nil {
 			t.Fatal(err)
 		}
-		ok := lostNoIncrement(c)
-		if err := c.Close(); err != nil || !ok {
-			return
+		defer func() {
+			if err := c.Close(); err != nil {
+				t.Error(err)
+			}
+		}()
+		return lostNoIncrement(c)
+	}
+	if !passes(false) {
+		t.Fatal("the checker refused a history of a device that works")
+	}
+	for deadline := time.Now().Add(time.Minute); passes(true); {
+		if time.Now().After(deadline) {
+			t.Fatal("the checker passed every history of a device that validates nothing")
 		}
 	}
-	t.Error("every history passed")
 }
 
 // lostNoIncrement is linearizable for a history that never moves an item, and

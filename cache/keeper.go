@@ -57,11 +57,7 @@ func (c *Cache) keep() (more bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.txn.now = now
-	if c.heap.Due(uint32(now), &k.visit) {
-		k.sweep(&k.visit)
-		return true
-	}
-	return !c.restoring.Load() && (c.followLimit() || k.trimIndexes())
+	return k.sweepDue(anywhere) || !c.restoring.Load() && (c.followLimit() || k.trimIndexes())
 }
 
 // followLimit lowers the heap's limit only as it frees blocks, so that no request

@@ -72,7 +72,7 @@ func encodeOp(dst []byte, b *Batch, i int) []byte {
 	op, s := &b.Ops[i], &b.states[i]
 	if !op.plainGet() {
 		b.cache.undo(s)
-		if size := b.cache.layout.roomFor(op, s.cas); size > 0 && !b.cache.slotsFull.Load() {
+		if size := b.cache.layout.roomFor(op, s.cas); size > 0 && !b.cache.slotsFull(s.hash) {
 			s.room, _ = b.cache.heap.TakeLines(&b.device, b.cache.layout.partitionOf(s.hash), b.cache.heap.QueueFor(s.hash), size)
 			if s.room.Size == 0 {
 				b.cache.deviceInserts.Store(true)

@@ -18,10 +18,11 @@ import (
 
 // model is the cache as a map. It learns from results which items were evicted.
 type model struct {
-	items    map[string]modelItem
-	now      int64
-	maxValue int
-	mayEvict bool
+	items     map[string]modelItem
+	now       int64
+	maxValue  int
+	mayEvict  bool
+	mayRefuse bool
 }
 
 type modelItem struct {
@@ -63,7 +64,7 @@ func (m *model) apply(op *Op) error {
 	} else if op.has(CompareCAS) && op.CAS != it.cas {
 		want = Exists
 	}
-	if want == OK {
+	if want == OK && r.Status != NoMemory {
 		switch op.Kind {
 		case Get:
 			if !bytes.Equal(r.Value, it.value) || r.Flags != it.flags || r.CAS != it.cas {
@@ -96,6 +97,10 @@ func (m *model) apply(op *Op) error {
 		}
 	}
 	switch {
+	case r.Status == NoMemory && m.mayRefuse:
+		if op.supersedes() {
+			delete(m.items, k)
+		}
 	case r.Status != want:
 		return fmt.Errorf("kind %d on %q: status %d, want %d", op.Kind, k, r.Status, want)
 	case want != OK:
@@ -127,7 +132,7 @@ func (m *model) randomOp(rng *rand.Rand, prefix string, keys int, ttls bool) Op 
 		}
 		fallthrough
 	case Add, Replace, Append, Prepend:
-		size := []int{0, 8, 40, 40, 40, 600, 600, 5000}[rng.IntN(8)]
+		size := []int{0, 8, 40, 40, 40, 600, 600, MaxInline, 9000}[rng.IntN(9)]
 		if rng.IntN(150) == 0 {
 			size = m.maxValue
 		}
@@ -142,7 +147,7 @@ func (m *model) randomOp(rng *rand.Rand, prefix string, keys int, ttls bool) Op 
 // exercise runs random batches and compares every result with the model's.
 func exercise(c *Cache, m *model, seed uint64, batches, keys int, clock *testClock) error {
 	rng := rand.New(rand.NewPCG(seed, 0))
-	m.items, m.now, m.maxValue = map[string]modelItem{}, 1000, c.MaxValue()
+	m.items, m.now, m.maxValue, m.mayRefuse = map[string]modelItem{}, 1000, c.MaxValue(), c.noEvict
 	var b Batch
 	for range batches {
 		for b.Reset(); len(b.Ops) == 0 || rng.IntN(60) > 0; {

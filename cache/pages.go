@@ -16,6 +16,10 @@ type Pages struct{ hold space.Hold }
 // Len returns the value's length.
 func (p *Pages) Len() int { return p.hold.Len() }
 
+// Footprint returns how much memory the hold keeps from other uses. Memory is
+// freed in blocks of 32 KiB, so this is more than Len. Bound the sum of your holds by it.
+func (p *Pages) Footprint() int { return p.hold.Footprint() }
+
 // Spans appends the bytes from offset on to dst, in pieces, until dst is at its
 // capacity. They are valid until Release. Only those from Reserve may be
 // written, and only until their operation is run.

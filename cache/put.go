@@ -88,7 +88,7 @@ func (t *txn) place(op *Op, found bool, it item, c contents, size int, ref space
 	if !found || footprint != itemSpan(old.word) || it.paged() != old.paged() {
 		if !found {
 			var ok bool
-			if v, ok = t.findVacancy(); !ok || t.host != nil && t.host.slotsFull.Load() {
+			if v, ok = t.findVacancy(); !ok || t.host != nil && t.host.slotsFull(t.hash) {
 				return t.lacksMemory(op, found, lack{what: wantSlot})
 			}
 		}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
@@ -23,7 +24,8 @@ const (
 
 // recency has a word for each slot: the second of its item's last use, whether
 // the item has been read since it was stored, and the laps of its queue that
-// its uses have earned. Under LRU it also has the tick of that last use.
+// its uses have earned. Uses that follow a store closely earn none, since a burst
+// says little of the future; for that the word also has the item's birth. Under LRU it also has the tick of that last use.
 //
 // It is outside the region, so that a get writes nothing that could conflict or
 // need shipping. Both sides report into this one table when their operations
@@ -32,6 +34,7 @@ type recency struct {
 	words []byte
 	ticks []byte // nil unless under LRU
 	order *useOrder
+	heap  *space.Heap
 }
 
 // useOrder is a clock that ticks some hundreds of times while each item is used once.
@@ -42,11 +45,14 @@ type useOrder struct {
 const (
 	maxLaps      = 3
 	fetchedBit   = 4
-	secondsShift = 3
+	birthShift   = 3
+	births       = 31 // 1 plus the heap's ticks modulo this, or 0 once the item has earned a lap
+	secondsShift = 8  // which leaves 194 days before idle times wrap
 	ticksPerTurn = 256
 )
 
-func (r *recency) init(slots int, ordered bool) (err error) {
+func (r *recency) init(heap *space.Heap, slots int, ordered bool) (err error) {
+	r.heap = heap
 	if r.words, err = mem.Map(4 * slots); err == nil && ordered {
 		r.order = new(useOrder)
 		r.ticks, err = mem.Map(2 * slots)
@@ -126,10 +132,27 @@ func (r *recency) idle(slot int, now seconds) uint32 {
 // shield keeps an item that is being changed, and so may be next to go, from
 // being evicted before record hears of it.
 func (r *recency) shield(slot int) {
-	if word := r.get(slot); word&maxLaps == 0 {
+	if word := r.get(slot); word&maxLaps == 0 && !r.newborn(word) {
 		r.set(slot, word|1)
 	}
 	r.touch(slot)
+}
+
+// birth marks a new item. Until the cache is full every use counts.
+func (r *recency) birth() uint32 {
+	if ticks, evicting := r.heap.Now(); evicting {
+		return (1 + ticks%births) << birthShift
+	}
+	return 0
+}
+
+func (r *recency) newborn(word uint32) bool {
+	born := word >> birthShift & births
+	if born == 0 {
+		return false
+	}
+	ticks, _ := r.heap.Now()
+	return (ticks%births+births+1-born)%births <= 1
 }
 
 func (r *recency) touch(slot int) {
@@ -164,17 +187,26 @@ func (r *recency) record(op *Op, e *effect, now seconds) {
 		r.setHistory(e.movedTo-1, r.history(e.slot))
 	}
 	old, word := r.get(e.slot), uint32(now)<<secondsShift
-	switch laps := old & maxLaps; {
+	earned := min(old&maxLaps+1, maxLaps)
+	if e.use == overwritten {
+		earned = max(old&maxLaps, 1)
+	}
+	if old&(births<<birthShift) != 0 && (old^word)>>secondsShift == 0 && r.newborn(old) {
+		earned = old & (births<<birthShift | maxLaps)
+	}
+	switch {
 	case e.use == fetched:
-		word |= fetchedBit | min(laps+1, maxLaps)
+		word |= fetchedBit | earned
 	case op.has(restoring):
 		word = restoredWord(op, now)
 	case e.use == bumped, e.use == counted:
-		word |= old&fetchedBit | min(laps+1, maxLaps)
+		word |= old&fetchedBit | earned
 	case e.use == overwritten:
-		word |= max(laps, 1)
+		word |= earned
 	case e.use == vivified:
-		word |= fetchedBit
+		word |= fetchedBit | r.birth()
+	default:
+		word |= r.birth()
 	}
 	if word != old {
 		r.set(e.slot, word)

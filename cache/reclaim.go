@@ -25,7 +25,9 @@ const (
 
 	// By segments walked: a request stops looking for dead bytes, then looks for
 	// victims at random, and at last evicts whatever it meets.
-	tidyEffort, orderlyEffort, mercifulEffort = 32, 48, 64
+	tidyEffort, orderlyEffort, mercifulEffort = 40, 56, 72
+	// For its first few steps it hopes for a segment that has wholly expired.
+	hopefulEffort = 8
 	// effortPerBlock is added to those for each block of a large value.
 	effortPerBlock = 3
 	// blobsPerSegment is how many large values it takes to look at for the cost of one segment.
@@ -101,7 +103,8 @@ func (c *Cache) cleanerFor(lane int, now seconds) *cleaner {
 
 // clean takes one step, and reports false if there is no point in another.
 func (c *Cache) clean(lane, home int, now seconds, e *effort) bool {
-	if c.restoring.Load() {
+	// Where holds leave no block to be freed, evicting would only empty the cache.
+	if c.restoring.Load() || c.heap.Holding() && !c.heap.Fits(0) {
 		return false
 	}
 	k := c.cleanerFor(lane, now)
@@ -148,15 +151,16 @@ func (k *cleaner) step(home int, e *effort) (progressed bool) {
 		return k.empty(v, spareAll)
 	case c.noEvict && heap.Deadest(home, 1, v):
 		return k.empty(v, spareAll)
-	case tidy && heap.Due(uint32(k.txn.now), v):
-		k.sweep(v)
+	case e.below(hopefulEffort) && k.sweepDue(home):
 		return true
 	case tidy && k.closeGaps():
 		return true
-	case c.noEvict:
-		return k.trimIndexes()
 	case tidy && heap.Frugal() && heap.Deadest(home, blockSize/frugalYield, v):
 		return k.empty(v, spareAll)
+	case tidy && k.sweepDue(home):
+		return true
+	case c.noEvict:
+		return k.trimIndexes()
 	case e.below(orderlyEffort):
 		return k.evict(home, space.InOrder, spareUsed, e)
 	case e.below(mercifulEffort):
@@ -177,7 +181,7 @@ func (k *cleaner) evict(home int, how space.Search, m mercy, e *effort) (progres
 	if !ok {
 		return false
 	}
-	if k.host.recency.ordered() {
+	if k.victim, k.spared, k.lost = victim, (space.Tally{}), (space.Tally{}); k.host.recency.ordered() {
 		k.sampleAges()
 	}
 	if victim.Segment == nil {
@@ -187,6 +191,7 @@ func (k *cleaner) evict(home int, how space.Search, m mercy, e *effort) (progres
 		home = victim.Segment.Home
 		progressed = k.empty(victim.Segment, m)
 	}
+	k.host.heap.Judged(&victim, k.spared, k.lost)
 	k.shrinkIndex(home)
 	return progressed
 }

@@ -72,23 +72,24 @@ func (c *Cache) tuneOpened(cpu, device *space.Writer, lane int, now seconds) {
 // keepSlots evicts for an index that can grow no more, or with eviction off closes it to new keys.
 func (c *Cache) keepSlots(partition, lane int, now seconds) {
 	l := &c.layout
-	full := func() bool { return float64(c.items()) >= fullLoad*float64(l.Partitions*l.partitionSlots()) }
-	if c.noEvict {
-		c.slotsFull.Store(full())
-		return
-	}
-	for e := newEffort(0); full() && e.below(2*mercifulEffort); {
+	full := func() bool { return float64(c.census.Load().items(partition)) >= fullLoad*float64(l.partitionSlots()) }
+	for e, more := newEffort(0), true; more && full() && e.below(2*mercifulEffort); {
 		k, m := c.cleanerFor(lane, now), spareUsed
 		if e.spent += blobsPerSegment; !e.below(mercifulEffort) {
 			m = spareNone
 		}
-		if c.heap.Due(uint32(now), &k.visit) {
-			k.sweep(&k.visit)
-		} else {
-			k.evict(partition, space.SmallOnly, m, &e)
-		}
+		more = k.sweepDue(partition) || !c.noEvict && k.evict(partition, space.SmallOnly, m, &e)
 		k.mu.Unlock()
 	}
+	if bit := uint64(1) << partition; c.noEvict && full() {
+		c.fullIndexes.Or(bit)
+	} else if c.noEvict {
+		c.fullIndexes.And(^bit)
+	}
+}
+
+func (c *Cache) slotsFull(hash uint64) bool {
+	return c.fullIndexes.Load()>>c.layout.partitionOf(hash)&1 != 0
 }
 
 // tune takes up to so many steps towards the bounds, and reports whether it took any.
@@ -209,14 +210,9 @@ func (k *cleaner) growIndex(partition int) {
 func (c *Cache) makeSlot(hash uint64, lane int, now seconds) bool {
 	l := &c.layout
 	p, number := l.partitionOf(hash), l.shardOf(hash)
-	if c.slotsFull.Load() {
-		k := c.cleanerFor(lane, now)
-		if c.heap.Due(uint32(now), &k.visit) {
-			k.sweep(&k.visit)
-		}
-		k.mu.Unlock()
+	if c.slotsFull(hash) {
 		c.keepSlots(p, lane, now)
-		return !c.slotsFull.Load()
+		return !c.slotsFull(hash)
 	}
 	had := c.peekShape(p).sets(number)
 	grown := func(b bounds) bool {

@@ -103,7 +103,7 @@ func (u *update) supply(spare *int) bool {
 	l, had := &c.layout, c.heap.Available()
 	took := u.taken>>l.Shift + 1
 	most := (c.MaxTxBytes()+txOverhead)>>l.Shift*9/8 + 2*l.Partitions
-	*spare = min(max(2*took, min(8*took, l.Limit/64), 2**spare), most, l.Limit-4*l.Partitions)
+	*spare = min(max(2*took, min(8*took, l.Limit/16), 2**spare), most, l.Limit-4*l.Partitions)
 	c.freeBlocks(*spare, b.lane, anywhere, t.now)
 	privatized := t.lack.what == wantPages && c.heap.Privatize(*spare)
 	return !c.noEvict && c.heap.Available() >= took || privatized || c.heap.Available() > had

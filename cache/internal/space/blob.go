@@ -133,7 +133,30 @@ func (h *Heap) Fits(size int) bool {
 func (h *Heap) canHold(size int) bool {
 	const headAndEnds = 2
 	blocks := h.CurrentLimit() - h.indexTotal() - h.open.len - headAndEnds
-	return int(h.held.Load())+size <= blocks<<h.Shift
+	return max(int(h.held.Load()), int(h.pinned.Load())<<h.Shift)+size <= blocks<<h.Shift
+}
+
+// pin counts an extent of a held value, or with -1 stops counting it.
+func (h *Heap) pin(block int, n int32) {
+	if now := h.blocks[block].pins.Add(n); now == max(n, 0) {
+		h.pinned.Add(int64(n))
+	}
+}
+
+func (b *blob) pinAll(n int32) {
+	for _, e := range b.extents {
+		b.heap.pin(e.addr>>b.heap.Shift, n)
+	}
+}
+
+// Footprint returns the bytes of the blocks that the hold keeps from other uses.
+func (d Hold) Footprint() int {
+	if !d.Held() {
+		return 0
+	}
+	b := d.lock()
+	defer b.mu.Unlock()
+	return len(b.extents) << b.heap.Shift
 }
 
 // NewBlob returns a hold on an empty value that may Grow to size bytes, or false
@@ -185,6 +208,7 @@ func (h *Heap) Pin(w Window) (Hold, bool) {
 	if b.holds++; b.holds == 1 {
 		b.charged = b.size
 		h.held.Add(int64(b.charged))
+		b.pinAll(1)
 	}
 	return Hold{b, b.serial, w.Front, w.Size}, true
 }
@@ -198,7 +222,7 @@ func (d Hold) Release() {
 	}
 	// Last, since a heap without holds may be closed.
 	defer b.heap.held.Add(-int64(b.charged))
-	if b.state == filling {
+	if b.pinAll(-1); b.state == filling {
 		b.reportFilled(0, int(b.size))
 	}
 	if b.state != linked {
@@ -262,7 +286,7 @@ func (d Hold) Link(hash uint64, generation uint32, q Queue) {
 		return
 	}
 	added := int(b.size - b.queued)
-	h.now.advance(added, min(added, lightWeight))
+	h.advance(added, min(added, lightWeight))
 	b.queued = b.size
 	h.enqueue(b, q)
 }

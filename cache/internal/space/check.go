@@ -33,10 +33,11 @@ func (h *Heap) Check() (Audit, error) {
 		return a, err
 	}
 	var roles [paged + 1]int
-	freePages := 0
+	freePages, pinned := 0, 0
 	for id := range h.blocks {
 		b := &h.blocks[id]
 		roles[b.role]++
+		pinned += int(min(b.pins.Load(), 1))
 		switch {
 		case b.taken != taken[id] || (b.role == paged) != (b.taken != 0):
 			return a, fmt.Errorf("block %d has role %d and pages %#x, but values have %#x", id, b.role, b.taken, taken[id])
@@ -52,6 +53,9 @@ func (h *Heap) Check() (Audit, error) {
 				a.Pending = true
 			}
 		}
+	}
+	if pinned != int(h.pinned.Load()) || pinned > 0 && !h.Holding() {
+		return a, fmt.Errorf("%d blocks are pinned, and counted as %d, for %d held bytes", pinned, h.pinned.Load(), h.held.Load())
 	}
 	listed := [...]int{segment: h.open.len + h.flushed.len, paged: h.pageBlocks, index: h.indexTotal()}
 	for _, l := range h.segments {

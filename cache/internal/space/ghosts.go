@@ -7,25 +7,32 @@ import (
 	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
-// ghosts remembers what was evicted lately. An entry is a fingerprint of the
-// key, the queue that it left, and how much had left that queue before it.
-// It is a hint, and races on it are harmless.
+// ghosts remembers what was evicted lately. It is a hint, and races on it are harmless.
 type ghosts struct {
 	table   []byte
-	entries atomic.Uint64   // in use; 0 until something is evicted
-	evicted [4]atomic.Int64 // bytes, by source
+	entries atomic.Uint64 // in use; 0 until something is evicted
+
+	// Clocks, which change under Heap.mu.
+	now     atomic.Uint32    // bytes stored, in ticks
+	evicted [4]atomic.Uint32 // bytes that have left each source, in ticks
+	// mainLap is the ticks that it takes to go through the main queue. A key that
+	// returns sooner than that is worth more than what it would push out.
+	mainLap atomic.Uint32
 }
 
+// A ghost is, from the low bits: when its item joined its queue, how much had
+// left that queue when it did, the queue and class, and a fingerprint of the key.
 const (
 	ghostSize        = 4
-	ghostSourceShift = 16 // below it, the ticks
-	ghostPrintShift  = 18
-	ticksPerCacheful = 1024
+	ghostTickMask    = 1<<10 - 1
+	ghostLeftShift   = 10
+	ghostSourceShift = 20
+	ghostPrintShift  = 22
+	ticksPerCacheful = 128
 
-	// A key that returns before this much more has left its queue, in ticks,
-	// goes to the main queue.
-	ghostLife = ticksPerCacheful / 2
-	// One that returns this soon would have been a hit, had its queue been a little longer.
+	// A ghost lasts until this much more has left its queue.
+	ghostLife = 2 * ticksPerCacheful
+	// A key that returns this soon would have been a hit, had its queue been a little longer.
 	ghostMargin = ticksPerCacheful * 15 / 100
 )
 
@@ -50,26 +57,37 @@ func (g *ghosts) offset(hash, entries uint64) int {
 	return ghostSize * int(hash>>16&(1<<32-1)*entries>>32)
 }
 
-func fingerprint(hash uint64) uint32 { return uint32(hash)<<ghostPrintShift | 1<<31 }
+func fingerprint(hash uint64) uint32 { return max(uint32(hash)<<ghostPrintShift, 1<<ghostPrintShift) }
 
-func (p *policy) ticks(source uint32) uint16 {
-	return uint16(p.ghosts.evicted[source].Load() / (p.memory.Load() / ticksPerCacheful))
+func (p *policy) ticks(bytes int64) uint32 {
+	return uint32(bytes / (p.memory.Load() / ticksPerCacheful))
 }
 
-// Epitaph is what Bury records of each key in a group.
+// update spares the line of a clock that every core reads.
+func update(clock *atomic.Uint32, ticks uint32) {
+	if clock.Load() != ticks {
+		clock.Store(ticks)
+	}
+}
+
+// Now returns the bytes stored so far, in 128ths of the memory, and whether
+// anything is being evicted.
+func (p *policy) Now() (ticks uint32, evicting bool) {
+	return p.ghosts.now.Load(), p.ghosts.entries.Load() != 0
+}
+
+// Epitaph is what Bury records of each key that a victim loses.
 type Epitaph uint32
 
-// Evicted counts bytes that left a queue together.
-func (p *policy) Evicted(from Queue, large bool, bytes int) Epitaph {
+func (h *Heap) epitaph(from Queue, large bool, born clock) Epitaph {
+	if !h.lru && h.ghosts.entries.Load() == 0 {
+		h.ghosts.entries.Store(uint64(ghostBytes(int(h.memory.Load())) / ghostSize))
+	}
 	source := uint32(from)
 	if large {
 		source += 2
 	}
-	p.ghosts.evicted[source].Add(int64(bytes))
-	if !p.lru && p.ghosts.entries.Load() == 0 {
-		p.ghosts.entries.Store(uint64(ghostBytes(int(p.memory.Load())) / ghostSize))
-	}
-	return Epitaph(source<<ghostSourceShift | uint32(p.ticks(source)))
+	return Epitaph(source<<ghostSourceShift | h.ghosts.evicted[source].Load()&ghostTickMask<<ghostLeftShift | h.ticks(born.full)&ghostTickMask)
 }
 
 // Bury remembers an evicted key.
@@ -86,24 +104,30 @@ func (p *policy) PrefetchGhost(h *mem.Hints, hash uint64) {
 	}
 }
 
-// ghostOf returns the key's entry, or nil, and how long ago it left which queue.
-func (p *policy) ghostOf(hash uint64) (entry []byte, from Queue, ticks uint16) {
+// ghost is a decoded entry, with its times as ticks ago.
+type ghost struct {
+	entry        []byte // nil if the key has none
+	from         Queue
+	joined, left uint32
+}
+
+func (p *policy) ghostOf(hash uint64) ghost {
 	g, n := &p.ghosts, p.ghosts.entries.Load()
 	if n == 0 {
-		return nil, 0, 0
+		return ghost{}
 	}
-	entry = g.table[g.offset(hash, n):][:ghostSize]
+	entry := g.table[g.offset(hash, n):][:ghostSize]
 	e := binary.LittleEndian.Uint32(entry)
 	if (e^fingerprint(hash))>>ghostPrintShift != 0 {
-		return nil, 0, 0
+		return ghost{}
 	}
 	source := e >> ghostSourceShift % 4
-	return entry, Queue(source % 2), p.ticks(source) - uint16(e)
+	return ghost{entry, Queue(source % 2), (g.now.Load() - e) & ghostTickMask, (g.evicted[source].Load() - e>>ghostLeftShift) & ghostTickMask}
 }
 
 // QueueFor returns the queue that a new key should join.
 func (p *policy) QueueFor(hash uint64) Queue {
-	if entry, _, ticks := p.ghostOf(hash); entry != nil && ticks < ghostLife {
+	if g := p.ghostOf(hash); g.entry != nil && g.left < ghostLife && g.joined < p.ghosts.mainLap.Load() {
 		return Main
 	}
 	return Probation
@@ -111,15 +135,11 @@ func (p *policy) QueueFor(hash uint64) Queue {
 
 // Inserted learns from a new key that takes the given bytes.
 func (p *policy) Inserted(hash uint64, bytes int) {
-	entry, from, ticks := p.ghostOf(hash)
-	if entry == nil {
+	g := p.ghostOf(hash)
+	if clear(g.entry); g.entry == nil || g.left >= ghostMargin {
 		return
 	}
-	clear(entry)
-	if ticks >= ghostMargin {
-		return
-	}
-	if from == Main {
+	if g.from == Main {
 		bytes = -bytes
 	}
 	memory, old := p.memory.Load(), p.probation.Load()

@@ -38,6 +38,7 @@ const (
 type block struct {
 	fill atomic.Uint64 // a segment's fillWord
 	dead atomic.Int32  // bytes of a segment known to be of no use; only a hint
+	pins atomic.Int32  // extents in it of large values that have holds
 
 	// Guarded by Heap.mu.
 	role       role
@@ -48,6 +49,7 @@ type block struct {
 	aligned    bool  // its items start on lines
 	generation uint32
 	born       clock
+	holeBytes  uint32
 	holes      []Span
 	taken      uint64  // the pages in use
 	blobs      []*blob // the owner of each extent in it
@@ -68,9 +70,10 @@ type Heap struct {
 	table   []atomic.Pointer[blobChunk]
 	policy
 
-	_    [hetm.LineSize]byte
-	held atomic.Int64 // bytes of the large values that have holds
-	_    [hetm.LineSize]byte
+	_      [hetm.LineSize]byte
+	held   atomic.Int64 // bytes of the large values that have holds
+	pinned atomic.Int64 // blocks that they are in
+	_      [hetm.LineSize]byte
 	// These change under mu.
 	used, limit atomic.Int64 // blocks
 

@@ -21,7 +21,7 @@ func (h *Heap) CloseGaps(eager bool) (moved int, freed bool) {
 		least += pagesPerBlock * h.pageBlocks / gapShare
 	}
 	if h.freePages >= least {
-		id = h.roomiest.best(none, 2*shortestPiece)
+		id = h.roomiestUnpinned()
 	}
 	if id == none {
 		h.mu.Unlock()
@@ -30,6 +30,19 @@ func (h *Heap) CloseGaps(eager bool) (moved int, freed bool) {
 	h.claimPages(id)
 	h.mu.Unlock()
 	return h.empty(id, gapsOnly)
+}
+
+func (h *Heap) roomiestUnpinned() int {
+	passed := make([]int, 0, 4*lookPast)
+	id := h.roomiest.best(none, 2*shortestPiece)
+	for ; id != none && h.blocks[id].pins.Load() > 0 && len(passed) < cap(passed); id = h.roomiest.best(none, 2*shortestPiece) {
+		h.roomiest.set(id, 0)
+		passed = append(passed, id)
+	}
+	for _, id := range passed {
+		h.rankPages(id)
+	}
+	return id
 }
 
 // ClearPages moves the values that are in an index's way, and returns the bytes moved.

@@ -74,7 +74,9 @@ func (h *Heap) takePages(b *blob, n int, from supply) extent {
 	first, length := findRun(k.taken, n)
 	length = min(length, n)
 	k.taken |= pageRun(first, length)
-	k.blobs = append(k.blobs, b)
+	if k.blobs = append(k.blobs, b); b.holds > 0 {
+		h.pin(id, 1)
+	}
 	h.freePages -= length
 	h.rankPages(id)
 	return extent{id<<h.Shift + first*h.pageSize(), length * h.pageSize()}
@@ -87,14 +89,18 @@ func (h *Heap) shorten(b *blob, was, now extent) {
 	k.taken &^= freed
 	h.freePages += bits.OnesCount64(freed)
 	if now.size == 0 {
-		k.forget(b)
+		h.forget(id, b)
 	}
 	h.rankPages(id)
 }
 
-func (k *block) forget(b *blob) {
+// forget notes that b has one extent fewer in a block.
+func (h *Heap) forget(id int, b *blob) {
+	k := &h.blocks[id]
 	i := slices.Index(k.blobs, b)
-	k.blobs = slices.Delete(k.blobs, i, i+1)
+	if k.blobs = slices.Delete(k.blobs, i, i+1); b.holds > 0 {
+		h.pin(id, -1)
+	}
 }
 
 // rankPages follows any change to a paged block, and frees it once it is empty.
@@ -200,7 +206,7 @@ func (b *blob) attach(e extent) {
 	if n := len(b.extents); n > 0 && e.addr&(h.BlockSize()-1) != 0 {
 		if last := &b.extents[n-1]; last.addr+last.size == e.addr {
 			last.size += e.size
-			h.blocks[e.addr>>h.Shift].forget(b)
+			h.forget(e.addr>>h.Shift, b)
 			return
 		}
 	}

@@ -7,8 +7,9 @@ import (
 
 // The order of eviction follows S3-FIFO ("FIFO Queues are All You Need for Cache
 // Eviction"). New things wait in a probation queue, and those that are used
-// there go on to a main queue, where each use buys another lap. A key that
-// returns soon after its eviction goes straight to main. As in ARC ("A
+// there go on to a main queue, where each use buys another lap. An evicted
+// key goes straight to main if it returns within one lap of that, which, as in
+// LIRS, keeps part of a loop that is too long for the cache. As in ARC ("A
 // Self-Tuning, Low Overhead Replacement Cache"), such returns also say which of
 // the two queues is too short.
 //
@@ -20,7 +21,10 @@ const (
 	// staleLaps is how many cachefuls may be written before the oldest of a main
 	// queue is looked at whatever probation's size. Without it, what was once
 	// popular would hold the memory against a workload that only writes.
-	staleLaps = 2
+	staleLaps = 4
+	// It is one cacheful while new items are this many times larger or smaller
+	// than those that were promoted, since the workload has then surely changed.
+	sizeShift = 4
 
 	// lightWeight is the most that storing one large value ages small items. Its
 	// room would hold thousands of them, and it saves only one miss.
@@ -33,7 +37,22 @@ const (
 // clock is time, measured in bytes stored.
 type clock struct{ full, light int64 }
 
-func (c *clock) advance(full, light int) { c.full, c.light = c.full+int64(full), c.light+int64(light) }
+func (p *policy) advance(full, light int) {
+	p.now = clock{p.now.full + int64(full), p.now.light + int64(light)}
+	update(&p.ghosts.now, p.ticks(p.now.full))
+}
+
+// Tally is some items and their bytes.
+type Tally struct{ Items, Bytes int }
+
+// absorb adds to a tally that remembers about so many bytes.
+func (t *Tally) absorb(more Tally, memory int64) {
+	if t.Items, t.Bytes = t.Items+more.Items, t.Bytes+more.Bytes; int64(t.Bytes) > memory {
+		t.Items, t.Bytes = (t.Items+1)/2, t.Bytes/2
+	}
+}
+
+func (t Tally) mean() int { return t.Bytes / max(t.Items, 1) }
 
 type policy struct {
 	lru    bool
@@ -44,8 +63,10 @@ type policy struct {
 	owed      atomic.Int64 // dead bytes that were not made by overwriting
 
 	// Guarded by Heap.mu.
-	now         clock
-	frugalAfter int64 // on the full clock
+	now                clock
+	frugalAfter        int64    // on the full clock
+	left               [4]int64 // bytes evicted, by ghosts' source
+	promoted, rejected Tally    // lately, from probation
 }
 
 func (p *policy) init(memory int, lru bool) error {
@@ -85,6 +106,20 @@ type Victim struct {
 	Ref     Ref
 	Hash    uint64
 	Queue   Queue
+	Epitaph Epitaph
+}
+
+// Judged tells the policy what became of a victim's live items.
+func (h *Heap) Judged(v *Victim, spared, evicted Tally) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	source := v.Epitaph >> ghostSourceShift
+	h.left[source] += int64(evicted.Bytes)
+	update(&h.ghosts.evicted[source], h.ticks(h.left[source]))
+	if memory := h.memory.Load(); v.Queue == Probation {
+		h.promoted.absorb(spared, memory/8)
+		h.rejected.absorb(evicted, memory/8)
+	}
 }
 
 // Search says where Coldest looks.
@@ -94,7 +129,7 @@ type Search uint8
 const (
 	InOrder   Search = iota
 	AtRandom         // for when the oldest segments are all in use
-	SmallOnly        // for when slots are short, not bytes
+	SmallOnly        // for when the home partition is short of slots, not bytes
 )
 
 // Coldest returns the next victim, or false if there is none for now. Among
@@ -107,11 +142,14 @@ func (h *Heap) Coldest(home int, how Search, v *Visit) (Victim, bool) {
 		h.abandon(id)
 	}
 	q, large := h.choose(how)
+	if id := h.large.queues[Probation].last(); !large && how == AtRandom && id != none && h.hasLived(h.blob(uint32(id)).born) {
+		q, large = Probation, true
+	}
 	if large {
 		return h.oldestBlob(q), true
 	}
-	if how == AtRandom && h.anyOldSegment(v) || h.oldestSegment(q, home, v) || h.oldestSegment(Main-q, home, v) {
-		return Victim{Segment: v, Queue: v.Queue}, true
+	if how == AtRandom && h.anyOldSegment(v) || h.oldestSegment(q, home, how, v) || h.oldestSegment(Main-q, home, how, v) {
+		return Victim{Segment: v, Queue: v.Queue, Epitaph: h.epitaph(v.Queue, false, h.blocks[v.block].born)}, true
 	}
 	for q := range h.large.queues {
 		if h.large.queues[q].len > 0 {
@@ -150,10 +188,14 @@ func (h *Heap) choose(how Search) (q Queue, large bool) {
 	}
 
 	memory := h.memory.Load()
+	stale := staleLaps * memory
+	if was, is := h.promoted.mean(), h.rejected.mean(); was > 0 && is > 0 && max(was, is) > sizeShift*min(was, is) {
+		stale = memory
+	}
 	switch {
-	case smallAge[Main].light > staleLaps*memory:
+	case smallAge[Main].light > stale:
 		return Main, false
-	case largeAge[Main] > staleLaps*memory:
+	case largeAge[Main] > stale:
 		return Main, true
 	case how == SmallOnly:
 		big = [Heads]int{}
@@ -161,7 +203,12 @@ func (h *Heap) choose(how Search) (q Queue, large bool) {
 		small, smallAge = [Heads]int{}, [Heads]clock{{-1, -1}, {-1, -1}}
 	}
 	probation, main := float64(small[Probation]+big[Probation]), float64(small[Main]+big[Main])
-	if main == 0 || probation/(probation+main) >= float64(h.probation.Load())/float64(memory) {
+	excess := probation / (probation + main) / (float64(h.probation.Load()) / float64(memory))
+	lap := h.ticks(max(smallAge[Main].full, largeAge[Main], 0))
+	if main == 0 || excess > 1.1 { // main has room to grow, and pushes nothing out
+		lap = ghostTickMask
+	}
+	if update(&h.ghosts.mainLap, lap); main == 0 || excess >= 1 {
 		return Probation, largeAge[Probation] > smallAge[Probation].full
 	}
 	return Main, largeAge[Main] > smallAge[Main].light
@@ -170,17 +217,18 @@ func (h *Heap) choose(how Search) (q Queue, large bool) {
 // oldestBlob sends it round again at once, so that other cleaners take other ones.
 func (h *Heap) oldestBlob(q Queue) Victim {
 	b := h.blob(uint32(h.large.queues[q].last()))
+	victim := Victim{Ref: b.ref(), Hash: b.hash, Queue: q, Epitaph: h.epitaph(q, true, b.born)}
 	h.dequeue(b)
 	h.enqueue(b, q)
-	return Victim{Ref: b.ref(), Hash: b.hash, Queue: q}
+	return victim
 }
 
-func (h *Heap) oldestSegment(q Queue, home int, v *Visit) bool {
+func (h *Heap) oldestSegment(q Queue, home int, how Search, v *Visit) bool {
 	queue := &h.segments[q]
-	if home != none && h.free[home][private].len+h.free[home][exposed].len == 0 {
+	if how == SmallOnly || home != none && h.free[home][private].len+h.free[home][exposed].len == 0 {
 		id := queue.last()
 		for range min(4*h.Partitions, queue.len/8) {
-			if id/h.Blocks == home && h.claim(id, v) {
+			if (how == SmallOnly && int(h.blocks[id].home) == home || how != SmallOnly && id/h.Blocks == home) && h.claim(id, v) {
 				return true
 			}
 			id = h.links.newerThan(id)
@@ -194,11 +242,16 @@ func (h *Heap) oldestSegment(q Queue, home int, v *Visit) bool {
 	return false
 }
 
+// hasLived reports whether something has had the life that all new things are promised.
+func (h *Heap) hasLived(born clock) bool {
+	return h.now.full-born.full > h.memory.Load()*leastProbation/100
+}
+
 func (h *Heap) anyOldSegment(v *Visit) bool {
 	for range 4 * lookPast {
 		id := rand.IntN(len(h.blocks))
 		b := &h.blocks[id]
-		if b.role == segment && !b.open && b.queue != Heads && h.now.full-b.born.full > h.memory.Load()*leastProbation/100 && h.claim(id, v) {
+		if b.role == segment && !b.open && b.queue != Heads && h.hasLived(b.born) && h.claim(id, v) {
 			return true
 		}
 	}

@@ -129,11 +129,12 @@ func (h *Heap) openSegment(w *Writer, g *generation, slot *atomic.Uint64, ref ui
 		return false
 	}
 	if old := int(uint32(ref)) - 1; old != none && fillWord(h.blocks[old].fill.Load()).serial() == ref>>32 {
+		defer h.freeIfUnused(old)
 		h.close(old)
 	}
 	h.recast(id, segment)
 	if !w.Cleaning {
-		h.now.advance(h.BlockSize(), h.BlockSize())
+		h.advance(h.BlockSize(), h.BlockSize())
 	}
 	b := &h.blocks[id]
 	b.queue, b.home, b.open, b.aligned, b.generation, b.born = q, uint8(home), true, aligned, g.number, h.now
@@ -190,21 +191,38 @@ func (h *Heap) Settle(r Room, used int) {
 	}
 	if used < size {
 		h.Kill(r.Addr, size-used)
-		// An item is followed by padding to its line's end, or by a hole.
-		if from := min((used+hetm.LineSize-1)&^(hetm.LineSize-1), size); from < size {
-			h.addHole(b, Span{uint32(at + from), uint32(at + size)})
-		}
 	}
-	b.fill.Add(^uint64(fillPending - 1))
-}
-
-func (h *Heap) addHole(b *block, hole Span) {
+	// An item is followed by padding to its line's end, or by a hole.
+	from := min((used+hetm.LineSize-1)&^(hetm.LineSize-1), size)
+	if from == size {
+		b.fill.Add(^uint64(fillPending - 1))
+		return
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if n := len(b.holes); n > 0 && b.holes[n-1].End == hole.Start {
+	b.addHole(Span{uint32(at + from), uint32(at + size)})
+	b.fill.Add(^uint64(fillPending - 1))
+	h.freeIfUnused(id)
+}
+
+func (b *block) addHole(hole Span) {
+	b.holeBytes += hole.End - hole.Start
+	switch n := len(b.holes); {
+	case n > 0 && b.holes[n-1].End == hole.Start:
 		b.holes[n-1].End = hole.End
-	} else {
+	case n > 0 && b.holes[n-1].Start == hole.End:
+		b.holes[n-1].Start = hole.Start
+	default:
 		b.holes = append(b.holes, hole)
+	}
+}
+
+// freeIfUnused frees a closed segment that is all holes: the rooms of a
+// transaction that was undone, or of stores that fitted their old places.
+func (h *Heap) freeIfUnused(id int) {
+	b := &h.blocks[id]
+	if fill := fillWord(b.fill.Load()); b.role == segment && !b.busy && fill&fillClosed != 0 && fill.settled() && fill.end() == int(b.holeBytes) {
+		h.freeSegment(id)
 	}
 }
 
@@ -269,7 +287,7 @@ func (h *Heap) freeSegment(id int) {
 	} else {
 		h.links.remove(&h.segments[b.queue], id)
 	}
-	if b.holes = b.holes[:0]; cap(b.holes) > 8 {
+	if b.holes, b.holeBytes = b.holes[:0], 0; cap(b.holes) > 8 {
 		b.holes = nil
 	}
 	h.deadest.set(id, 0)

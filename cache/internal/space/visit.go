@@ -104,12 +104,12 @@ func (h *Heap) Deadest(home, bytes int, v *Visit) bool {
 }
 
 // Due begins a visit to a segment in which something may have expired by the
-// given second. The visitor must Expect what it leaves there.
-func (h *Heap) Due(second uint32, v *Visit) bool {
+// given second. One in the home partition comes first. The visitor must Expect what it leaves there.
+func (h *Heap) Due(home int, second uint32, v *Visit) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for range lookPast {
-		id := h.soonest.best(none, ^second)
+		id := h.soonest.best(home, ^second)
 		if id == none {
 			break
 		}
