@@ -59,6 +59,10 @@ type Options struct {
 	// RequestsPerTurn (-R) bounds a connection's part of a batch, at 16
 	// operations for each and 1,024 in all. The default is 20.
 	RequestsPerTurn int
+	// Pace (--pace) is the longest that a request may wait for its loop's next turn
+	// while many clients keep that loop busy, which saves CPU time. A request
+	// that has no such company never waits. The default is 200 µs; negative is never.
+	Pace time.Duration
 	// IdleTimeout (-o idle_timeout) closes a connection that sends nothing for
 	// this long. The default is never.
 	IdleTimeout time.Duration
@@ -103,6 +107,7 @@ func (o Options) resolve() (Options, error) {
 	o.Threads = cmp.Or(o.Threads, runtime.GOMAXPROCS(0))
 	o.Protocol = cmp.Or(o.Protocol, Auto)
 	o.RequestsPerTurn = cmp.Or(o.RequestsPerTurn, 20)
+	o.Pace = cmp.Or(o.Pace, 200*time.Microsecond)
 	o.IO = cmp.Or(o.IO, IOAuto)
 	switch {
 	case o.IO != IOAuto && o.IO != IOUring && o.IO != IOPortable:

@@ -74,6 +74,7 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 		Block:       runtime.GOMAXPROCS(0) > loops,
 		Turn:        opsPerRequest * min(o.RequestsPerTurn, 64),
 		IdleTimeout: o.IdleTimeout,
+		Pace:        max(0, o.Pace),
 		Heap:        holds.New(func() int { return heapLimit }, holds.Grace),
 		Pages:       holds.New(func() int { return int(c.Limit() / 2) }, holds.Grace),
 		OnClose:     s.forget,

@@ -2,6 +2,7 @@ package main
 
 import (
 	"math"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -64,6 +65,8 @@ func (c *config) networkFlags(f *pflag.FlagSet) {
 	f.VarP(thousands(&c.server.MaxConns, 1024, 1, math.MaxInt32), "conn-limit", "c", "allow `N` connections at once")
 	f.VarP(thousands(&c.backlog, 1024, -1, math.MaxInt32), "listen-backlog", "b", "let `N` connections wait to be accepted; 0 leaves it to the system")
 	f.VarP(number(&c.server.RequestsPerTurn, 20, 1, math.MaxInt32), "max-reqs-per-event", "R", "a connection gives way to the others after 16 times `N` operations")
+	c.server.Pace = 200 * time.Microsecond
+	f.Var(duration(&c.server.Pace), "pace", "the longest `TIME` between the turns of a loop that a crowd of clients keeps busy; 0 never pauses")
 	f.Var(choice(&c.server.IO, server.IOAuto, server.IOAuto, server.IOUring, server.IOPortable), "io", "`HOW` to talk to the kernel: uring, portable, or auto for io_uring where it is allowed")
 	f.VarP(choice(&c.server.Protocol, server.Auto, server.Auto, server.ASCII, server.Binary), "protocol", "B", "the protocol's `NAME`: auto, ascii or binary")
 }

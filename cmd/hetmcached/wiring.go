@@ -99,6 +99,7 @@ func (n *node) openServer() (err error) {
 	if n.certificates != nil {
 		o.TLS, o.ReloadTLS = n.certificates.Config(n.config.clientAuth), n.reloadCertificates
 	}
+	o.Pace = cmp.Or(o.Pace, -1)
 	o.Threads = spareProcessors(o.Threads)
 	n.server, err = server.New(n.cache, o)
 	return err

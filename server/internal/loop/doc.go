@@ -2,8 +2,8 @@
 // all sent as one batch.
 //
 // A turn waits for input, parses all that has arrived, submits the batch to the
-// cache, and sends the replies together. It never waits for a batch to fill. A
-// batch of which the device has a part is set aside until the device is done, and
+// cache, and sends the replies together. A lone request never waits; see pace
+// for a crowd. A batch of which the device has a part is set aside until the device is done, and
 // the loop goes on.
 //
 // A connection waits for one thing at a time, and advance is the only place that

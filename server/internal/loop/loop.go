@@ -25,6 +25,8 @@ type Config struct {
 	// Turn is the most operations that a connection adds to one batch.
 	Turn        int
 	IdleTimeout time.Duration
+	// Pace is the longest period between the turns of a loop that has a crowd, or 0.
+	Pace time.Duration
 	// Heap and Pages bound what connections hold of the Go heap and of the cache.
 	Heap, Pages *holds.Account
 	// OnClose is called before the client can see the close.
@@ -56,6 +58,8 @@ type Loop struct {
 	drainedAt time.Duration
 	sweepAt   time.Duration // 0 for never
 	linger    linger
+	pace      pace
+	paused    bool // before this turn
 
 	ready, stepping []*Conn // those that can go on without their client: next turn's, and this one's
 	away            int     // goroutines at work for connections
@@ -128,6 +132,10 @@ func (l *Loop) clock() time.Duration { return time.Since(l.Started) }
 
 func (l *Loop) wait() []transport.Event {
 	if len(l.ready) > 0 {
+		l.paused = false
+		return l.poller.Wait(0)
+	}
+	if l.paused = l.keepPace(); l.paused {
 		return l.poller.Wait(0)
 	}
 	if events := l.pollForLoneClient(); len(events) > 0 {

@@ -66,7 +66,8 @@ func (e *epoll) gather(timeout time.Duration) {
 	}
 }
 
-func (*epoll) send(writes []Write) { sendEach(writes) }
+func (*epoll) pause(d time.Duration) { doze(d) }
+func (*epoll) send(writes []Write)   { sendEach(writes) }
 func (e *epoll) signal() (int, error) {
 	return unix.FcntlInt(uintptr(e.fd), unix.F_DUPFD_CLOEXEC, 0)
 }

@@ -29,8 +29,9 @@ func (e *pollSet) gather(timeout time.Duration) {
 	}
 }
 
-func (*pollSet) send(writes []Write)  { sendEach(writes) }
-func (*pollSet) watch(*Socket)        {}
-func (*pollSet) forget(*Socket)       {}
-func (*pollSet) signal() (int, error) { return -1, nil }
-func (*pollSet) close()               {}
+func (*pollSet) pause(d time.Duration) { doze(d) }
+func (*pollSet) send(writes []Write)   { sendEach(writes) }
+func (*pollSet) watch(*Socket)         {}
+func (*pollSet) forget(*Socket)        {}
+func (*pollSet) signal() (int, error)  { return -1, nil }
+func (*pollSet) close()                {}

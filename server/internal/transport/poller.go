@@ -60,6 +60,8 @@ type engine interface {
 	forget(s *Socket)
 	// gather reports events, and waits up to timeout for the first.
 	gather(timeout time.Duration)
+	// pause sleeps for about this long, or until plenty has happened.
+	pause(d time.Duration)
 	send(writes []Write)
 	// signal returns a new descriptor, which has an edge whenever gather has
 	// something to do. It is -1 if the engine cannot offer one.
@@ -208,6 +210,21 @@ func (p *Poller) Wait(timeout time.Duration) []Event {
 		}
 	}
 	return p.handed
+}
+
+// Pause sleeps for some microseconds, during which input wakes nobody. Wait then finds it.
+func (p *Poller) Pause(d time.Duration) {
+	p.watchChanged()
+	p.engine.pause(d)
+}
+
+// doze allows for the kernel's habit of rounding such a sleep up.
+func doze(d time.Duration) {
+	const slack = 50 * time.Microsecond
+	if d >= slack/4 {
+		timeout := unix.NsecToTimeval(int64(max(d-slack, time.Microsecond)))
+		_, _ = unix.Select(0, nil, nil, nil, &timeout)
+	}
 }
 
 func (p *Poller) park(timeout time.Duration) {

@@ -85,7 +85,7 @@ func TestEchoToMany(t *testing.T) {
 			for s := range clients {
 				p.Want(s, Input)
 			}
-			p.Wait(0)
+			p.Pause(time.Duration(round) * 20 * time.Microsecond)
 			for s, client := range clients {
 				fmt.Fprintf(client, "%d:%03d", round, s.Slot())
 			}

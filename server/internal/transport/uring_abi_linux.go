@@ -72,9 +72,9 @@ type completion struct {
 
 // providedBuffer is an entry of a buffer ring. The first one's last two bytes are the ring's tail.
 type providedBuffer struct {
-	addr      uint64
-	size      uint32
-	idAndTail atomic.Uint32
+	addr  uint64
+	size  uint32
+	id, _ uint16
 }
 
 const (
@@ -173,16 +173,17 @@ func (q *queues) buffer(id uint16) []byte { return q.buffers[int(id)*bufferStrid
 // provide lets the kernel receive into these buffers.
 func (q *queues) provide(ids []uint16) {
 	for _, id := range ids {
-		*(*[2]uint64)(unsafe.Pointer(&q.table[q.tableTail%maxBuffers])) = [2]uint64{address(q.buffer(id)), uint64(id)<<32 | MaxData}
+		b := &q.table[q.tableTail%maxBuffers]
+		b.addr, b.size, b.id = address(q.buffer(id)), MaxData, id
 		q.tableTail++
 	}
-	first := &q.table[0].idAndTail
-	first.Store(first.Load()&0xffff | uint32(q.tableTail)<<16)
+	first := &q.table[0].id
+	(*atomic.Uint32)(unsafe.Pointer(first)).Store(uint32(*first) | uint32(q.tableTail)<<16)
 }
 
 // enter submits what is queued and has the kernel complete what it can. It waits
-// up to timeout for a completion.
-func (q *queues) enter(timeout time.Duration) {
+// up to timeout for this many completions.
+func (q *queues) enter(least uintptr, timeout time.Duration) {
 	var n uintptr
 	var errno unix.Errno
 	q.sqTail.Store(q.tail)
@@ -190,10 +191,10 @@ func (q *queues) enter(timeout time.Duration) {
 	case timeout == 0:
 		n, _, errno = unix.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), 0, enterGetEvents, 0, 0)
 	case timeout < 0:
-		n, _, errno = unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), 1, enterGetEvents, 0, 0)
+		n, _, errno = unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), least, enterGetEvents, 0, 0)
 	default:
 		q.timeout = unix.NsecToTimespec(int64(timeout))
-		n, _, errno = unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), 1, enterGetEvents|enterExtArg,
+		n, _, errno = unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), least, enterGetEvents|enterExtArg,
 			uintptr(unsafe.Pointer(&q.wait)), unsafe.Sizeof(q.wait))
 	}
 	switch errno {

@@ -135,10 +135,11 @@ func (r *ring) send(writes []Write) {
 
 func (r *ring) gather(timeout time.Duration) {
 	r.recycle()
-	if r.queued > 0 || timeout != 0 {
+	// The kernel can leave ringHasWork set with nothing behind it, so it is no reason to go on.
+	if r.queued > 0 || timeout != 0 || r.cqHead.Load() != r.cqTail.Load() || r.sqFlags.Load()&(ringHasWork|ringOverflowed) != 0 {
 		r.exchange(timeout)
 	}
-	for len(r.p.events) < maxEvents && (r.more || r.cqHead.Load() != r.cqTail.Load() || r.sqFlags.Load()&(ringHasWork|ringOverflowed) != 0) {
+	for r.more && len(r.p.events) < maxEvents {
 		r.exchange(0)
 	}
 	if len(r.p.events) > 0 { // Wait hands them out now
@@ -161,7 +162,18 @@ func (r *ring) recycle() {
 }
 
 func (r *ring) exchange(timeout time.Duration) {
-	r.enter(timeout)
+	r.enter(1, timeout)
+	r.reap()
+}
+
+func (r *ring) pause(d time.Duration) {
+	const plenty = 64
+	r.recycle()
+	r.enter(plenty, d)
+	r.reap()
+}
+
+func (r *ring) reap() {
 	head, tail, others := r.cqHead.Load(), r.cqTail.Load(), 0
 	for ; head != tail; head++ {
 		c := &r.cq[head%completions]
