@@ -27,17 +27,26 @@ func (c *Cache) raiseCAS(to uint64) {
 const recentMark = 1 << 8
 
 func restoreOp(it *Item, recent bool) Op {
-	op := Op{
+	return Op{
 		Kind: Set, Modifiers: SetCAS | restoring, Key: it.Key, Value: it.Value, Flags: it.Flags, NewCAS: it.CAS,
-		Initial: uint64(it.Marks), Delta: uint64(max(it.Idle/time.Second, 0)),
+		TTL: restoredTTL(it), Initial: uint64(restoredMarks(it, recent)), Delta: uint64(restoredIdle(it)),
 	}
+}
+
+func restoredMarks(it *Item, recent bool) uint16 {
 	if recent {
-		op.Initial |= recentMark
+		return uint16(it.Marks) | recentMark
 	}
-	if !it.Expires.IsZero() {
-		op.TTL = max(TTL(it.Expires.Unix()), maxRelative+1)
+	return uint16(it.Marks)
+}
+
+func restoredIdle(it *Item) uint32 { return uint32(min(max(it.Idle/time.Second, 0), 1<<32-1)) }
+
+func restoredTTL(it *Item) TTL {
+	if it.Expires.IsZero() {
+		return 0
 	}
-	return op
+	return max(TTL(it.Expires.Unix()), maxRelative+1)
 }
 
 // restoredWord is the recency that an item had in another cache.
@@ -199,36 +208,4 @@ func (c *Cache) presize(s *survey, share float64) bool {
 		}
 	}
 	return true
-}
-
-func (c *Cache) restoreSome(items iter.Seq[Item], wanted func(rank) bool, median rank) {
-	const batchOps, batchBytes = 256, 128 << 10
-	var b Batch
-	store := func() {
-		for b.Pending() {
-			c.Do(&b)
-		}
-		b.Reset()
-	}
-	copies := make([]byte, 0, batchBytes)
-	for it := range items {
-		r := rankOf(&it)
-		if !wanted(r) {
-			continue
-		}
-		size := len(it.Key) + len(it.Value)
-		if len(b.Ops) == batchOps || len(copies)+size > cap(copies) {
-			store()
-			copies = copies[:0]
-		}
-		if size <= cap(copies) {
-			start := len(copies)
-			copies = append(append(copies, it.Key...), it.Value...)
-			it.Key, it.Value = copies[start:start+len(it.Key)], copies[start+len(it.Key):]
-		}
-		if b.Ops = append(b.Ops, restoreOp(&it, r.compare(median) < 0)); size > cap(copies) {
-			store()
-		}
-	}
-	store()
 }

@@ -70,12 +70,13 @@ func (n *node) load(log *zap.Logger) error {
 		if expired = 0; !wanted {
 			return
 		}
-		total, err = n.snapshot.Load(n.cache.MaxValue(), func(it snapshot.Item) {
+		total, err = n.snapshot.Load(n.cache.MaxValue(), func(it *snapshot.Item) {
 			if !it.Expires.IsZero() && !it.Expires.After(began) {
 				expired++
 			} else if wanted {
-				it.Idle += downtime
-				wanted = yield(toCache(it))
+				wanted = yield(cache.Item{
+					Key: it.Key, Value: it.Value, Flags: it.Flags, CAS: it.CAS, Expires: it.Expires, Idle: it.Idle + downtime, Marks: marksOf(it),
+				})
 			}
 		})
 	})
@@ -119,16 +120,15 @@ func toSnapshot(it cache.Item) snapshot.Item {
 	}
 }
 
-func toCache(it snapshot.Item) cache.Item {
-	item := cache.Item{Key: it.Key, Value: it.Value, Flags: it.Flags, CAS: it.CAS, Expires: it.Expires, Idle: it.Idle}
+func marksOf(it *snapshot.Item) (marks cache.Mark) {
 	if it.Stale {
-		item.Marks |= cache.Stale
+		marks |= cache.Stale
 	}
 	if it.Won {
-		item.Marks |= cache.AlreadyWon
+		marks |= cache.AlreadyWon
 	}
 	if it.Fetched {
-		item.Marks |= cache.Fetched
+		marks |= cache.Fetched
 	}
-	return item
+	return marks
 }

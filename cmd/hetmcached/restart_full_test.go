@@ -72,7 +72,7 @@ func savedContents(t *testing.T, file string) map[string]string {
 	must(t, err)
 	defer f.Close()
 	saved := make(map[string]string)
-	_, err = f.Load(1<<20, func(it snapshot.Item) { saved[string(it.Key)] = fmt.Sprint("cas=", it.CAS) })
+	_, err = f.Load(1<<20, func(it *snapshot.Item) { saved[string(it.Key)] = fmt.Sprint("cas=", it.CAS) })
 	must(t, err)
 	return saved
 }
@@ -111,12 +111,11 @@ func TestSmallerCacheKeepsTheMostRecentlyUsed(t *testing.T) {
 
 // BenchmarkWarmStart times the whole start. HETM_BASELINE names another binary to time beside this one.
 func BenchmarkWarmStart(b *testing.B) {
-	const items = 2_000_000
-	saved, file := filepath.Join(b.TempDir(), "saved"), filepath.Join(b.TempDir(), "snapshot")
-	writeSnapshot(b, saved, items, 32, func(key int) time.Duration { return time.Duration(key%600) * time.Second })
+	const items = 3_000_000
+	file := filepath.Join(b.TempDir(), "snapshot")
 	start := func(binary string) float64 {
-		e2e.Write(b, file, e2e.Read(b, saved))
-		cmd := e2e.Command(b, "-m", "512", "-e", file)
+		writeSnapshot(b, file, items, 32, func(key int) time.Duration { return time.Duration(key%600) * time.Second })
+		cmd := e2e.Command(b, "-m", "256", "-e", file)
 		cmd.Path = binary
 		began := time.Now()
 		s := e2e.Serve(b, cmd)

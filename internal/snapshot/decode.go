@@ -46,9 +46,10 @@ func (d *decoder) take(n int) []byte {
 // decode passes each item with a value of at most maxValue bytes to yield,
 // reusing its buffers, and returns how many items there were in all. Only a nil
 // error vouches for the items, so callers make a first pass with a maxValue of -1.
-func decode(body io.Reader, maxValue int, yield func(Item)) (uint64, error) {
+func decode(body io.Reader, maxValue int, yield func(*Item)) (uint64, error) {
 	d := decoder{r: body, buf: make([]byte, 0, bufferSize)}
 	var large []byte
+	var it Item
 	for ; ; d.count++ {
 		// The trailer is longer than the fields that give a record's length.
 		if err := d.need(trailerSize); err != nil {
@@ -74,7 +75,8 @@ func decode(body io.Reader, maxValue int, yield func(Item)) (uint64, error) {
 			return 0, err
 		}
 		if wanted {
-			yield(decodeRecord(record))
+			it.decode(record)
+			yield(&it)
 		}
 	}
 }
@@ -96,14 +98,13 @@ func (d *decoder) gather(dst []byte, length int, wanted bool) ([]byte, error) {
 	return dst, nil
 }
 
-func decodeRecord(b []byte) Item {
+// decode goes field by field: a literal is built on the stack, and stalls when copied.
+func (it *Item) decode(b []byte) {
 	keyEnd, marks := recordSize+int(b[0]), b[1]
-	return Item{
-		Key: b[recordSize:keyEnd:keyEnd], Value: b[keyEnd:],
-		Flags: le.Uint32(b[6:]), Idle: time.Duration(le.Uint32(b[10:])) * time.Second,
-		CAS: le.Uint64(b[14:]), Expires: fromMillis(le.Uint64(b[22:])),
-		Stale: marks&markStale != 0, Won: marks&markWon != 0, Fetched: marks&markFetched != 0,
-	}
+	it.Key, it.Value = b[recordSize:keyEnd:keyEnd], b[keyEnd:]
+	it.Flags, it.Idle = le.Uint32(b[6:]), time.Duration(le.Uint32(b[10:]))*time.Second
+	it.CAS, it.Expires = le.Uint64(b[14:]), fromMillis(le.Uint64(b[22:]))
+	it.Stale, it.Won, it.Fetched = marks&markStale != 0, marks&markWon != 0, marks&markFetched != 0
 }
 
 func (d *decoder) trailer() error {

@@ -9,6 +9,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"sync"
 	"syscall"
 )
 
@@ -20,8 +21,9 @@ type File struct {
 	// ErrDamaged. It is nil when the whole file has passed its checks.
 	Cold error
 
-	path string
-	f    *os.File
+	path     string
+	f        *os.File
+	emptying sync.WaitGroup
 }
 
 // Open locks and checks the file at path, creating it if need be. It fails,
@@ -123,14 +125,16 @@ func isSnapshot(path string) bool {
 }
 
 // Load passes to yield each item whose value is at most maxValue bytes, and
-// returns how many items the file holds. Key and Value are valid during the
+// returns how many items the file holds. An item is valid during the
 // call. Cold must be nil.
-func (f *File) Load(maxValue int, yield func(Item)) (uint64, error) {
+func (f *File) Load(maxValue int, yield func(*Item)) (uint64, error) {
 	return decode(io.NewSectionReader(f.f, headerSize, math.MaxInt64-headerSize), maxValue, yield)
 }
 
-// Claim durably empties the file. It must come before the first write is
+// Claim durably marks the file as spent. It must come before the first write is
 // acknowledged. It overwrites in place, which needs no free space.
+//
+// The items are cut off in the background, since that takes a large file a while.
 func (f *File) Claim() error {
 	if err := f.f.Chmod(0o600); err != nil {
 		return err
@@ -138,15 +142,18 @@ func (f *File) Claim() error {
 	if _, err := f.f.WriteAt(encodeHeader(Header{LastCAS: f.Header.LastCAS}, stateInUse), 0); err != nil {
 		return err
 	}
-	if err := f.f.Truncate(headerSize); err != nil {
+	if err := f.f.Sync(); err != nil {
 		return err
 	}
-	return f.f.Sync()
+	// If this fails, the header still says that what follows it is void.
+	f.emptying.Go(func() { _ = f.f.Truncate(headerSize) })
+	return nil
 }
 
 // Save replaces the file atomically and returns how many items it wrote. It is
 // the last call before Close. After a failure the next start is cold.
 func (f *File) Save(h Header, items iter.Seq[Item]) (uint64, error) {
+	f.emptying.Wait() // the disk may have room for only one snapshot
 	draft, err := f.createDraft()
 	if err != nil {
 		return 0, err
@@ -181,4 +188,7 @@ func (f *File) replaceWith(draft string) error {
 }
 
 // Close releases the lock.
-func (f *File) Close() error { return f.f.Close() }
+func (f *File) Close() error {
+	f.emptying.Wait()
+	return f.f.Close()
+}

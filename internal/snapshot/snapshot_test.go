@@ -55,8 +55,9 @@ func open(t *testing.T, path string) *File {
 	return f
 }
 
-func collect(items *[]Item) func(Item) {
-	return func(it Item) {
+func collect(items *[]Item) func(*Item) {
+	return func(read *Item) {
+		it := *read
 		it.Key, it.Value = bytes.Clone(it.Key), append([]byte{}, it.Value...)
 		*items = append(*items, it)
 	}
@@ -233,7 +234,7 @@ func TestMemoryDoesNotGrowWithTheFile(t *testing.T) {
 		}
 	})
 	must(t, err)
-	total, err := open(t, path).Load(1<<20, func(Item) {})
+	total, err := open(t, path).Load(1<<20, func(*Item) {})
 	must(t, err)
 	runtime.ReadMemStats(&after)
 	if used := after.TotalAlloc - before.TotalAlloc; total != 50_000 || used > 1<<20 {

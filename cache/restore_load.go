@@ -1,0 +1,162 @@
+package cache
+
+import (
+	"iter"
+
+	"github.com/hetmcached/hetmcached/hetm"
+)
+
+// RestoreAll has the cache to itself, so it stores small items a parcel at a
+// time, each parcel in one irrevocable transaction, which needs no locks and no
+// undo. A parcel fits the processor's own cache.
+const (
+	parcelItems = 512
+	parcelBytes = 128 << 10
+	warmAhead   = 16
+)
+
+type loader struct {
+	bare  bare
+	host  host
+	txn   txn
+	op    Op
+	state opState
+
+	parcel []arrival
+	bytes  []byte // the parcel's keys and values
+	slow   Batch  // what needs work that cannot be done inside a transaction
+}
+
+// arrival is an item whose key and value are in loader.bytes.
+type arrival struct {
+	hash, cas       uint64
+	ttl             TTL
+	at, flags, idle uint32
+	size, marks     uint16
+	keyLen          uint8
+}
+
+func (c *Cache) restoreSome(items iter.Seq[Item], wanted func(rank) bool, median rank) {
+	l := newLoader(c)
+	// The device hears of it all at the end, so that its copying holds up none of this.
+	defer l.bare.report()
+	for it := range items {
+		r := rankOf(&it)
+		switch recent := r.compare(median) < 0; {
+		case !wanted(r):
+		case len(it.Value) > MaxInline || len(it.Key) > MaxKeyLen:
+			l.slow.Ops = append(l.slow.Ops, restoreOp(&it, recent))
+			l.finishSlow()
+		default:
+			if l.pack(&it, recent); len(l.parcel) == parcelItems || len(l.bytes)+MaxKeyLen+MaxInline > parcelBytes {
+				l.storeParcel()
+			}
+		}
+	}
+	l.storeParcel()
+}
+
+func newLoader(c *Cache) *loader {
+	l := &loader{host: host{Cache: c}, op: restoreOp(new(Item), false), parcel: make([]arrival, 0, parcelItems), bytes: make([]byte, 0, parcelBytes)}
+	l.host.writer.Anywhere = true
+	l.bare = bare{region: c.region, shift: c.layout.Shift, written: make([]bool, c.layout.Partitions*c.layout.Blocks)}
+	l.txn = txn{tx: &l.bare, layout: &c.layout, host: &l.host, scratch: new(scratch)}
+	return l
+}
+
+// pack and unpack go field by field: a literal is built on the stack, and stalls when copied.
+func (l *loader) pack(it *Item, recent bool) {
+	l.parcel = l.parcel[:len(l.parcel)+1]
+	a := &l.parcel[len(l.parcel)-1]
+	a.hash, a.cas, a.flags, a.at = l.host.hash(it.Key), it.CAS, it.Flags, uint32(len(l.bytes))
+	a.ttl, a.idle, a.marks = restoredTTL(it), restoredIdle(it), restoredMarks(it, recent)
+	a.keyLen, a.size = uint8(len(it.Key)), uint16(len(it.Value))
+	l.bytes = append(append(l.bytes, it.Key...), it.Value...)
+}
+
+func (l *loader) unpack(a *arrival) {
+	op, keyEnd := &l.op, int(a.at)+int(a.keyLen)
+	op.Key, op.Value = l.bytes[a.at:keyEnd], l.bytes[keyEnd:keyEnd+int(a.size)]
+	op.Flags, op.NewCAS, op.TTL, op.Initial, op.Delta = a.flags, a.cas, a.ttl, uint64(a.marks), uint64(a.idle)
+	l.state.hash = a.hash
+}
+
+func (l *loader) finishSlow() {
+	for l.slow.Pending() {
+		l.host.Do(&l.slow)
+	}
+	l.slow.Reset()
+}
+
+func (l *loader) storeParcel() {
+	if c := l.host.Cache; c.enter(0) {
+		l.txn.moment = c.begin(true)
+		c.admin.mu.Lock()
+		c.admin.alone(func(*txn) { l.storeAlone() })
+		c.admin.mu.Unlock()
+		c.leave(0)
+	}
+	l.finishSlow()
+	l.parcel, l.bytes = l.parcel[:0], l.bytes[:0]
+}
+
+func (l *loader) storeAlone() {
+	c, warmed := l.host.Cache, 0
+	view, ledger := c.region.View(), c.openLedger(0, l.txn.now)
+	for i := range l.parcel {
+		for ; i%warmAhead == 0 && warmed < min(i+2*warmAhead, len(l.parcel)); warmed++ {
+			c.warmBothSets(view, l.parcel[warmed].hash)
+		}
+		if l.unpack(&l.parcel[i]); l.txn.runOn(&l.op, &l.state) != nil {
+			l.slow.Ops = append(l.slow.Ops, l.op)
+		}
+		// The partition's next items go here.
+		next := l.state.room.Addr + int(l.state.room.Size)
+		view.Prefetch(next + hetm.LineSize)
+		view.Prefetch(next + 2*hetm.LineSize)
+		// Nothing is undone, so even one that lacks something may have removed an expired twin.
+		ledger.settle(&l.op, &l.state)
+	}
+	ledger.close()
+}
+
+// warmBothSets is for a key that should be new, so that no item need be looked at.
+func (c *Cache) warmBothSets(view hetm.View, hash uint64) {
+	s, tag := c.layout.peekShard(view, hash), tagOf(hash)
+	first, second := s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag))
+	view.Prefetch(first)
+	view.Prefetch(second)
+	c.recency.prefetch(s.number(first))
+}
+
+// bare is an irrevocable transaction's access to the replica. It logs nothing,
+// and remembers the blocks that it wrote.
+type bare struct {
+	region  *hetm.Region
+	shift   uint
+	written []bool
+}
+
+func (b *bare) Load(addr int) uint64      { return le.Uint64(b.region.Bytes(addr, 8)) }
+func (b *bare) Read(addr int, dst []byte) { copy(dst, b.region.Bytes(addr, len(dst))) }
+
+func (b *bare) Store(addr int, v uint64) {
+	le.PutUint64(b.region.Bytes(addr, 8), v)
+	b.written[addr>>b.shift] = true
+}
+
+// Write is given items, which lie within one block.
+func (b *bare) Write(addr int, src []byte) {
+	copy(b.region.Bytes(addr, len(src)), src)
+	b.written[addr>>b.shift] = true
+}
+
+func (b *bare) Reduce(int, hetm.Reduction, int64) { panic("cache: a store reduces nothing") }
+
+func (b *bare) report() {
+	for block, written := range b.written {
+		if written {
+			b.region.Filled(block<<b.shift, 1<<b.shift, true)
+		}
+	}
+}
