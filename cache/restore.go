@@ -5,6 +5,7 @@ import (
 	"iter"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 )
 
@@ -79,6 +80,9 @@ func (c *Cache) RestoreAll(items iter.Seq[Item]) {
 	if mayAllFit {
 		share = 1
 	}
+	var faulting sync.WaitGroup
+	defer faulting.Wait()
+	faulting.Go(func() { c.populate(int(share * float64(s.packed))) })
 	if !c.presize(&s, share) {
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"iter"
 
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // RestoreAll has the cache to itself, so it stores small items a parcel at a
@@ -54,6 +55,18 @@ func (c *Cache) restoreSome(items iter.Seq[Item], wanted func(rank) bool, median
 		}
 	}
 	l.storeParcel()
+}
+
+// populate takes the page faults for so many bytes of items, which are a third of
+// a restore's time. The heap fills all partitions at once, each from its top.
+func (c *Cache) populate(bytes int) {
+	const step = 1 << 20
+	l := &c.layout
+	for done := step; done <= min(bytes/l.Partitions, l.partitionSize); done += step {
+		for p := range l.Partitions {
+			mem.Populate(c.region.Bytes((p+1)*l.partitionSize-done, step))
+		}
+	}
 }
 
 func newLoader(c *Cache) *loader {

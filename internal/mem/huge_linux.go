@@ -13,3 +13,7 @@ func dropPages(mapping []byte, from, to int) error {
 	_ = unix.Madvise(mapping[from/piece*piece:min((to+piece-1)/piece*piece, len(mapping))], unix.MADV_NOHUGEPAGE) // as above
 	return unix.Madvise(mapping[from:to], unix.MADV_DONTNEED)
 }
+
+// Populate has the kernel supply b's pages now, without changing a byte, so that
+// another goroutine meets no faults there. It is a hint, which Linux takes from 5.14 on.
+func Populate(b []byte) { _ = unix.Madvise(b, unix.MADV_POPULATE_WRITE) }
