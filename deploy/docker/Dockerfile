@@ -37,8 +37,8 @@ ARG TARGETARCH VERSION
 RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -buildvcs=false \
       -ldflags "-s -w -X github.com/hetmcached/hetmcached/internal/version.stamp=$VERSION" \
       -o /out/hetmcached ./cmd/hetmcached
-# /tmp takes the buffers of stalled clients, and /data a snapshot.
-RUN mkdir -p /skeleton/tmp /skeleton/data
+# /data takes a snapshot.
+RUN mkdir -p /skeleton/data
 
 # The last stage is what a plain build makes.
 FROM scratch

@@ -11,7 +11,7 @@ services:
     # Two replicas: 2 x 1.1 x 256 + 36 MiB, and room for 1,024 connections.
     mem_limit: 640m
     ports: ["127.0.0.1:11211:11211", "127.0.0.1:9150:9150"]
-    volumes: ["snapshot:/data", "/tmp"]
+    volumes: ["snapshot:/data"]
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]

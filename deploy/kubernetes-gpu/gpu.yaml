@@ -10,7 +10,10 @@
   path: /spec/template/spec/tolerations
   value:
     - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
-# The root file system is read-only, and the driver keeps compiled kernels.
+# The root file system is read-only, and the driver compiles kernels and keeps them.
+- op: add
+  path: /spec/template/spec/containers/0/volumeMounts/-
+  value: {name: tmp, mountPath: /tmp}
 - op: add
   path: /spec/template/spec/containers/0/volumeMounts/-
   value: {name: kernels, mountPath: /cache}

@@ -74,10 +74,6 @@ spec:
               drop: [ALL]
           volumeMounts:
             - {name: data, mountPath: /data}
-            - {name: tmp, mountPath: /tmp}
-      volumes:
-        - name: tmp
-          emptyDir: {}
   volumeClaimTemplates:
     - metadata:
         name: data
