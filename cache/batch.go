@@ -267,10 +267,9 @@ func (b *Batch) prepare() {
 	for i := range b.Ops {
 		op, r := &b.Ops[i], &b.job.Requests[i]
 		hash := c.hash(op.Key)
-		if b.states[i].hash = hash; i == 0 {
+		if b.states[i].hash, b.states[i].guess.slot = hash, 0; n == 1 {
 			// A lone request has no later one whose work could hide this wait.
-			c.warm(&b.upcoming.hints, hash, 0)
-			b.upcoming.hints.Flush()
+			c.layout.warm(c.region.View(), hash, 0)
 		}
 		r.Kind, r.Home = kindRead, homeOf(hash)
 		r.Partition, r.Lane = uint8(c.layout.partitionOf(hash)), uint16(hash>>hashLaneShift)
@@ -306,7 +305,7 @@ func (b *Batch) drawCAS(writes uint64) {
 
 func homeOf(hash uint64) dispatch.Side { return dispatch.CPU + dispatch.Side(hash>>63) }
 
-func resize[S ~[]E, E uint64 | bool | opState | dispatch.Request](s S, n int) S {
+func resize[S ~[]E, E bool | opState | probe | dispatch.Request](s S, n int) S {
 	if n > cap(s) {
 		return make(S, n, n+n/2)
 	}

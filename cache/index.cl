@@ -103,7 +103,7 @@ ulong cache_write_header(cache_txn *t, ulong addr, const cache_item *it) {
     return addr + n;
 }
 
-ulong cache_index(const cache_txn *t) { return (ulong)t->partition * PARTITION_SIZE + HEADER_SIZE; }
+ulong cache_index(const cache_txn *t) { return (ulong)t->partition * (PARTITION_SIZE + HEADER_SIZE) + HEADER_SIZE; }
 ulong cache_slot_addr(const cache_txn *t, uint index, uint way) { return t->first_set + (ulong)index * SHARDS * SET_SIZE + way * SLOT_SIZE; }
 ulong cache_slot_number(const cache_txn *t, ulong slot) { return (ulong)t->partition * PARTITION_SLOTS + (slot - cache_index(t)) / SLOT_SIZE; }
 

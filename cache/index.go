@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"math/bits"
 
 	"github.com/hetmcached/hetmcached/cache/internal/space"
 )
@@ -45,8 +46,9 @@ func (t *txn) find(key []byte, wantValue bool) bool {
 	index := t.shard.firstIndex(tag)
 	for which := range 2 {
 		line := t.readSet(index, which)
-		for way := range ways {
-			if word := wayOf(line, way); hasTag(word, tag) && bytes.Equal(t.readEntry(word, wantValue), key) {
+		for tagged := taggedWays(line, tag); tagged != 0; tagged &= tagged - 1 {
+			way := bits.TrailingZeros(tagged) % ways
+			if word := wayOf(line, way); word != 0 && bytes.Equal(t.readEntry(word, wantValue), key) {
 				t.found.slot = t.slotAddr(index, way)
 				return true
 			}
@@ -54,6 +56,13 @@ func (t *txn) find(key []byte, wantValue bool) bool {
 		index = t.shard.secondIndex(tag)
 	}
 	return false
+}
+
+// findAt is find for a key that is probably in a given slot of its shard.
+func (t *txn) findAt(slot int, key []byte, wantValue bool) bool {
+	word := t.tx.Load(slot)
+	t.found.slot = slot
+	return word != 0 && bytes.Equal(t.readEntry(word, wantValue), key)
 }
 
 // eachTagged calls fn with each slot of the shard that has the tag, while it returns true.
@@ -67,8 +76,9 @@ func (t *txn) eachTagged(tag uint64, fn func(slot int, word uint64) bool) {
 			return
 		}
 		line := t.readSet(index, which)
-		for way := range ways {
-			if word := wayOf(line, way); hasTag(word, tag) && !fn(t.slotAddr(index, way), word) {
+		for tagged := taggedWays(line, tag); tagged != 0; tagged &= tagged - 1 {
+			way := bits.TrailingZeros(tagged) % ways
+			if word := wayOf(line, way); word != 0 && !fn(t.slotAddr(index, way), word) {
 				return
 			}
 		}
@@ -138,13 +148,9 @@ func (t *txn) findVacancy() (v vacancy, ok bool) {
 	return v, false
 }
 
+// freeWay returns a set's first free way, and how many are taken.
 func freeWay(line *[setSize]byte) (way, load int) {
-	for w := ways - 1; w >= 0; w-- {
-		if wayOf(line, w) == 0 {
-			way = w
-		} else {
-			load++
-		}
-	}
-	return way, load
+	taken := func(way int) uint { w := wayOf(line, way); return uint((w | -w) >> 63 << way) }
+	all := taken(0) | taken(1) | taken(2) | taken(3) | taken(4) | taken(5) | taken(6) | taken(7)
+	return bits.TrailingZeros(^all) % ways, bits.OnesCount(all)
 }

@@ -136,8 +136,8 @@ func (w *walk) lookUp(t *txn) (err error) {
 	w.locate(t)
 	end, view := min(w.next+walkTags, len(w.tags)), t.host.region.View()
 	for _, tag := range w.tags[w.next:end] {
-		if s, tag := &t.shard, uint64(tag); s.sets > 0 && !warmItem(view, s.setAddr(s.firstIndex(tag)), tag) {
-			warmItem(view, s.setAddr(s.secondIndex(tag)), tag)
+		if s, tag := &t.shard, uint64(tag); s.sets > 0 && !warmTagged(view, s.setAddr(s.firstIndex(tag)), tag) {
+			warmTagged(view, s.setAddr(s.secondIndex(tag)), tag)
 		}
 	}
 	for total := 0; w.next < end && total < defaultBuffer && err == nil; w.next++ {

@@ -131,7 +131,7 @@ func appendInput(dst []byte, op *Op, s *opState, m moment) []byte {
 }
 
 func (l *layout) prefetchKernel(v hetm.View, in []byte, step int) bool {
-	return l.warm(v, le.Uint64(in[inHash:]), step) >= 0
+	return l.warm(v, le.Uint64(in[inHash:]), step)
 }
 
 func (l *layout) runKernel(tx hetm.Tx, in, out []byte) ([]byte, error) {

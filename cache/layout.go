@@ -89,12 +89,15 @@ func newLayout(o *Options, workers int) layout {
 func (l *layout) size() int                   { return l.Partitions * l.partitionSize }
 func (l *layout) partitionOf(hash uint64) int { return int(hash >> (l.partitionShift & 63)) }
 func (l *layout) shardOf(hash uint64) int     { return int(uint64(uint32(hash)) * uint64(l.shards) >> 32) }
-func (l *layout) header(partition int) int    { return partition * l.partitionSize }
 func (l *layout) partitionSlots() int         { return l.shards * l.maxSets * ways }
+
+// header is a line further into each partition than into the one before, or all
+// headers would compete for one set of the processor's caches.
+func (l *layout) header(partition int) int { return partition * (l.partitionSize + headerSize) }
 
 // indexBlocks is how many blocks hold a header and some rows.
 func (l *layout) indexBlocks(rows int) int {
-	return (headerSize + rows*l.shards*setSize + l.BlockSize() - 1) >> l.Shift
+	return (l.Partitions*headerSize + rows*l.shards*setSize + l.BlockSize() - 1) >> l.Shift
 }
 
 func tagOf(hash uint64) uint64 { return hash >> hashTagShift & (1<<tagBits - 1) }
@@ -161,8 +164,16 @@ func slotWord(tag uint64, addr, footprint int) uint64 {
 }
 
 func hasTag(word, tag uint64) bool { return word>>slotTagShift == tag && word != 0 }
-func itemAddr(word uint64) int     { return int(word&slotAddrMask) * itemAlign }
-func itemSpan(word uint64) int     { return int(word>>slotSizeShift&slotSizeMask+1) * itemAlign }
+
+// taggedWays returns a bit for each way whose tag matches, empty ones included
+// if the tag is 0. It has no branch to mispredict.
+func taggedWays(line *[setSize]byte, tag uint64) uint {
+	match := func(way int) uint { return uint((wayOf(line, way)>>slotTagShift^tag)-1) >> 63 << way }
+	return match(0) | match(1) | match(2) | match(3) | match(4) | match(5) | match(6) | match(7)
+}
+
+func itemAddr(word uint64) int { return int(word&slotAddrMask) * itemAlign }
+func itemSpan(word uint64) int { return int(word>>slotSizeShift&slotSizeMask+1) * itemAlign }
 
 // peekShard is a key's shard as a view shows it, which is good only for hints.
 func (l *layout) peekShard(v hetm.View, hash uint64) shard {
@@ -170,36 +181,42 @@ func (l *layout) peekShard(v hetm.View, hash uint64) shard {
 	return l.shard(p, number, min(shape(v.Peek(l.header(p))).sets(number), l.maxSets))
 }
 
-// warm is a step of prefetching for a key: its first set, then its item or its
-// second set, then its item. Memory latency is most of an operation's cost.
-// It returns the number of the first slot that it asked for, or -1 when it is done.
-func (l *layout) warm(v hetm.View, hash uint64, step int) (slot int) {
+// warm is a step of prefetching for a key, as a prefetcher takes them.
+func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
 	s, tag := l.peekShard(v, hash), tagOf(hash)
-	set := s.setAddr(s.firstIndex(tag))
-	if step > 0 {
-		second := s.setAddr(s.secondIndex(tag))
-		if step == 2 {
-			set = second
-		}
-		if warmItem(v, set, tag) || step == 2 {
-			return -1
-		}
-		set = second
+	first, second := s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag))
+	switch {
+	case step == 0:
+		v.Prefetch(first)
+	case step == 1 && !warmTagged(v, first, tag):
+		v.Prefetch(second)
+	case step == 1:
+		return false
+	default:
+		warmTagged(v, second, tag)
+		return false
 	}
-	v.Prefetch(set)
-	return s.number(set)
+	return true
 }
 
-func warmItem(v hetm.View, setAddr int, tag uint64) bool {
-	const most = 8 * hetm.LineSize // the processor follows a longer read by itself
+func warmTagged(v hetm.View, setAddr int, tag uint64) bool {
 	for way := range ways {
 		if word := v.Peek(setAddr + way*slotSize); hasTag(word, tag) {
-			addr := itemAddr(word)
-			for line, end := addr&^(hetm.LineSize-1), addr+min(itemSpan(word), most); line < end; line += hetm.LineSize {
-				v.Prefetch(line)
-			}
+			warmItem(v, word)
 			return true
 		}
 	}
 	return false
+}
+
+func warmItem(v hetm.View, word uint64) {
+	const most = 8 * hetm.LineSize // the processor follows a longer read by itself
+	// The first and the last line come without a branch, which no item's place would predict.
+	addr := itemAddr(word)
+	last := addr + min(itemSpan(word), most) - 1
+	v.Prefetch(addr)
+	v.Prefetch(last)
+	for addr += hetm.LineSize; addr < last; addr += hetm.LineSize {
+		v.Prefetch(addr)
+	}
 }

@@ -13,8 +13,9 @@ func (t *txn) run(op *Op) error {
 	if len(op.Key) == 0 || len(op.Key) > MaxKeyLen {
 		return op.end(BadKey)
 	}
-	t.generation = t.locate(t.hash).generation()
-	found := t.find(op.Key, op.Kind == Get && !op.has(OmitValue))
+	shape, wantValue := t.locate(t.hash), op.Kind == Get && !op.has(OmitValue)
+	t.generation = shape.generation()
+	found := t.guess.slot != 0 && t.guess.shape == shape && t.findAt(t.guess.slot, op.Key, wantValue) || t.find(op.Key, wantValue)
 	if found && t.found.expired(t.now) {
 		// Removing it keeps an operation that read the clock earlier from finding it later.
 		t.unlink()

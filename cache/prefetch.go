@@ -1,51 +1,112 @@
 package cache
 
 import (
-	"github.com/hetmcached/hetmcached/internal/mem"
+	"math/bits"
+
+	"github.com/hetmcached/hetmcached/hetm"
 )
 
-// prefetcher keeps memory at work on a batch's later operations while the CPU runs earlier ones.
+// prefetcher keeps memory at work on a batch's later operations while the CPU
+// runs earlier ones. Memory latency is most of an operation's cost.
+//
+// Each key takes up to three steps, a group of keys at a time, and each step
+// reads what the one before asked for: its first set; its item or else its second
+// set; and its item. What a step reads may be torn, so the slot that it finds is
+// only a guess, which saves the transaction a search when it is right.
 type prefetcher struct {
-	hashes []uint64 // of the operations left to the CPU
-	ran    int      // of those
-	ahead  mem.Pipeline
-	hints  mem.Hints
+	listed bool
+	probes []probe // of the operations left to the CPU
+	ran    int     // of those
+	next   [3]int  // the probe that each step comes to next
+	hints  hetm.Hints
 }
 
-func (p *prefetcher) reset() { p.hashes = p.hashes[:0] }
+type probe struct {
+	state  *opState
+	set    int // the address of the set to look in next, or 0 once the key's tag is found
+	second int
+	number int // of the second set's first slot
+}
+
+// group is how many keys take a step together.
+const group = 16
+
+func (p *prefetcher) reset() { p.listed = false }
 
 // advance is called before the CPU runs operation i.
 func (p *prefetcher) advance(b *Batch, i int) {
-	if len(p.hashes) == 0 {
+	if p.ran++; !p.listed || p.ran > p.next[2] {
+		p.step(b, i)
+	}
+}
+
+func (p *prefetcher) step(b *Batch, i int) {
+	if !p.listed {
 		p.list(b, i)
 	}
-	p.ahead.Advance(p.ran, len(p.hashes), &p.hints, func(op, step int) bool { return b.cache.warm(&p.hints, p.hashes[op], step) })
-	p.ran++
+	c := b.cache
+	view, replica := c.region.View().Gather(&p.hints), c.region.Bytes(0, c.layout.size())
+	for step := range p.next {
+		end := min(len(p.probes), p.ran-1+group*(len(p.next)-step))
+		if step == 0 {
+			p.locate(c, view, replica, p.probes[p.next[step]:end])
+		} else {
+			p.search(c, view, replica, p.probes[p.next[step]:end])
+		}
+		p.next[step] = end
+		p.hints.Flush()
+	}
 }
 
 func (p *prefetcher) list(b *Batch, from int) {
 	// Without a branch: half of the operations may have run on the device.
-	p.hashes = resize(p.hashes, len(b.states))
+	p.probes = resize(p.probes, len(b.states))
 	n := 0
 	for i := from; i < len(b.states); i++ {
-		p.hashes[n] = b.states[i].hash
+		p.probes[n].state = &b.states[i]
 		done := 0
 		if b.job.Done(i) {
 			done = 1
 		}
 		n += 1 - done
 	}
-	p.hashes, p.ran, p.ahead = p.hashes[:n], 0, mem.Pipeline{}
+	p.listed, p.probes, p.ran, p.next = true, p.probes[:n], 1, [3]int{}
 }
 
-// warm is layout.warm, with what the host keeps of the key.
-func (c *Cache) warm(h *mem.Hints, hash uint64, step int) (more bool) {
-	slot := c.layout.warm(c.region.View().Gather(h), hash, step)
-	if slot < 0 {
-		return false
+func (p *prefetcher) locate(c *Cache, view hetm.View, replica []byte, probes []probe) {
+	l := &c.layout
+	for i := range probes {
+		pr := &probes[i]
+		hash := pr.state.hash
+		partition, number, tag := l.partitionOf(hash), l.shardOf(hash), tagOf(hash)
+		shape := shape(le.Uint64(replica[l.header(partition):]))
+		s := l.shard(partition, number, min(shape.sets(number), l.maxSets))
+		if s.sets == 0 { // whatever is there is from before a flush
+			pr.set = 0
+			continue
+		}
+		pr.set, pr.second, pr.state.guess.shape = s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag)), shape
+		pr.number = s.number(pr.second)
+		view.Prefetch(pr.set)
+		c.recency.hint(&p.hints, s.number(pr.set))
 	}
-	if c.recency.hint(h, slot); step == 1 { // it is not in its first set, so it may be new
-		c.heap.PrefetchGhost(h, hash)
+}
+
+func (p *prefetcher) search(c *Cache, view hetm.View, replica []byte, probes []probe) {
+	for i := range probes {
+		pr := &probes[i]
+		if pr.set == 0 {
+			continue
+		}
+		line := (*[setSize]byte)(replica[pr.set:])
+		if tagged := taggedWays(line, tagOf(pr.state.hash)); tagged != 0 {
+			way := bits.TrailingZeros(tagged) % ways
+			pr.state.guess.slot, pr.set = pr.set+way*slotSize, 0
+			warmItem(view, wayOf(line, way))
+		} else if pr.set, pr.second = pr.second, 0; pr.set != 0 {
+			view.Prefetch(pr.set)
+			c.recency.hint(&p.hints, pr.number)
+			c.heap.PrefetchGhost(&p.hints, pr.state.hash) // it may well be new
+		}
 	}
-	return true
 }

@@ -17,9 +17,10 @@ type txn struct {
 	host    *host  // nil on the device
 
 	// The operation in progress.
-	hash uint64
-	cas  uint64
-	room space.Room
+	hash  uint64
+	cas   uint64
+	guess guess
+	room  space.Room
 	effect
 	shard shard
 	found entry
@@ -53,11 +54,18 @@ func (s *scratch) digits() []byte               { return s[scratchDigits:] }
 
 // opState is what the cache keeps of an operation until it is settled.
 type opState struct {
-	hash uint64
-	cas  uint64 // the CAS value for a change, drawn beforehand
+	hash  uint64
+	cas   uint64 // the CAS value for a change, drawn beforehand
+	guess guess
 	effect
 	room space.Room // for a new item; its Size is 0 if there is none
 	pin  space.Hold // on the large value that it read
+}
+
+// guess is where a key's slot probably is, for as long as its partition has the shape.
+type guess struct {
+	shape shape
+	slot  int // its address, or 0
 }
 
 // effect is what an operation tells the host, which keeps all the accounts.
@@ -80,7 +88,7 @@ type effect struct {
 // runOn is run for an operation on the CPU. The room and the pin that it takes
 // are in s at once, so that they are not lost if the transaction is cut short.
 func (t *txn) runOn(op *Op, s *opState) error {
-	t.hash, t.cas, t.host.state = s.hash, s.cas, s
+	t.hash, t.cas, t.guess, t.host.state = s.hash, s.cas, s.guess, s
 	err := t.run(op)
 	if t.changed {
 		s.effect = t.effect
