@@ -2,6 +2,7 @@ package cache
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"testing"
 
@@ -9,53 +10,61 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 )
 
-// BenchmarkBatch times one key's share of a 100-key batch, over 1M keys.
+// BenchmarkBatch times one key's share of a 100-key batch, once the cache has settled.
 func BenchmarkBatch(b *testing.B) {
-	const keys, size = 1_000_000, 100
+	const size = 100
+	var mixed [256]int // 50 to 1,000 bytes, log-uniform
+	for i := range mixed {
+		mixed[i] = int(50 * math.Pow(20, float64(i)/255))
+	}
 	for _, tc := range []struct {
-		name   string
-		kind   Kind
-		memory int64
-		value  func(i int) int
+		name         string
+		memory, keys uint64
+		sets         uint64 // of every two operations
+		sizes        []int
 	}{
-		{"get", Get, 512 << 20, func(int) int { return 32 }},
-		{"set", Set, 512 << 20, func(int) int { return 32 }},
-		{"set-evicting", Set, 32 << 20, func(int) int { return 32 }},
-		{"set-resizing", Set, 256 << 20, func(i int) int { return i % 400 }},
+		{"get", 512 << 20, 1e6, 0, []int{32}},
+		{"set", 512 << 20, 1e6, 2, []int{32}},
+		{"set-evicting", 32 << 20, 1e6, 2, []int{32}},
+		{"churn", 256 << 20, 4e6, 1, mixed[:]},
+		{"resize", 256 << 20, 580_000, 2, mixed[:]},
 	} {
 		for _, mode := range []dispatch.Mode{"", dispatch.Affinity} {
 			b.Run(fmt.Sprint(tc.name, ",mode=", mode), func(b *testing.B) {
-				o := Options{Memory: tc.memory, Dispatch: dispatch.Options{Mode: mode}}
+				o := Options{Memory: int64(tc.memory), Dispatch: dispatch.Options{Mode: mode}}
 				if mode != "" {
 					o.Dispatch.Device = emulator(b, devices.EmulatorOptions{})
 				}
-				c, err := New(o)
-				if err != nil {
-					b.Fatal(err)
-				}
+				c, batch := mustOpen(b, o), new(Batch)
 				defer c.Close()
-				next := uint64(0)
-				each(c, "", 0, keys, func(k []byte) Op {
-					next++
-					return Op{Kind: Set, Key: le.AppendUint64(le.AppendUint64(k[:0], next-1), 0), Value: make([]byte, 32)}
-				})
-				var batch Batch
-				rng, value, scratch := rand.NewPCG(1, 1), make([]byte, 400), make([]byte, 16*size)
-				b.ResetTimer()
-				for n := 0; n < b.N; n += size {
+				rng, value, keys := rand.NewPCG(1, 1), make([]byte, 1000), make([]byte, 16*size)
+				next := func(sets uint64, key func(random uint64) uint64) {
 					batch.Reset()
 					for i := range size {
-						r := rng.Uint64()
-						k := scratch[16*i : 16*i+16]
-						le.PutUint64(k, r%keys)
-						if op := batch.Add(tc.kind, k); tc.kind == Set {
-							op.Value = value[:tc.value(int(r>>40))]
+						r, k := rng.Uint64(), keys[16*i:16*i+16]
+						le.PutUint64(k, key(r))
+						if op := batch.Add(Get, k); r>>63 < sets {
+							op.Kind, op.Value = Set, value[:tc.sizes[int(r>>32)&(len(tc.sizes)-1)]]
 						}
 					}
 					for batch.Pending() {
-						c.Do(&batch)
+						c.Do(batch)
 					}
 				}
+				random := func(r uint64) uint64 { return r & math.MaxUint32 * tc.keys >> 32 }
+				for n := uint64(0); n < 1e6; {
+					next(2, func(uint64) uint64 { n++; return n % tc.keys })
+				}
+				for range (len(tc.sizes) - 1) * 40 {
+					next(2, random)
+				}
+				moved := c.Stats().Moved
+				for n := 0; b.Loop(); n++ {
+					if n%size == 0 {
+						next(tc.sets, random)
+					}
+				}
+				b.ReportMetric(float64(c.Stats().Moved-moved)/float64(b.N), "moved-B/op")
 			})
 		}
 	}

@@ -24,7 +24,7 @@ func expectPanic(t *testing.T, naming string, misuse func()) {
 	misuse()
 }
 
-func mustOpen(t *testing.T, o Options) *Cache {
+func mustOpen(t testing.TB, o Options) *Cache {
 	t.Helper()
 	c, err := New(o)
 	if err != nil {
