@@ -71,6 +71,7 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 		},
 		Log:         s.log,
 		Started:     s.started,
+		Loops:       loops,
 		Block:       runtime.GOMAXPROCS(0) > loops,
 		Turn:        opsPerRequest * min(o.RequestsPerTurn, 64),
 		IdleTimeout: o.IdleTimeout,

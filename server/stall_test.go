@@ -32,7 +32,7 @@ func TestStalledClients(t *testing.T) {
 	}
 	greedy := r.dial()
 	greedy.send(strings.Repeat("get big\r\n", 5000))
-	eventually(t, "they all hold their values", func() bool { return r.Stats().BufferBytes == (stalled+1)*mebibyte })
+	eventually(t, "they all hold their values", func() bool { return r.Stats().BufferBytes >= (stalled+1)*mebibyte })
 	time.Sleep(holds.Grace * 3 / 2)
 
 	// What the readers are being sent is replaced, flushed and written over.

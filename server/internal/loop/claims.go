@@ -98,12 +98,12 @@ func (l *Loop) account(c *Conn) {
 		heap = 0
 	}
 	if c.task == nil && c.session.Upload != nil {
-		reserved = c.session.Upload.Op[0].Pages.Len()
+		reserved = c.session.Upload.Op[0].Pages.Footprint()
 	}
 	if b := c.backlog; b != nil {
 		for i := b.next; i < len(b.Held); i++ {
 			pages := &b.Held[i].Pages
-			shares = append(shares, holds.Share{First: &pages.Spans(l.pieces[:0:1], 0)[0][0], Size: pages.Len()})
+			shares = append(shares, holds.Share{First: &pages.Spans(l.pieces[:0:1], 0)[0][0], Size: pages.Footprint()})
 		}
 		l.shares = shares
 	}

@@ -58,7 +58,7 @@ func (l *Loop) read(c *Conn, p, data []byte) int {
 		}
 	}
 	l.noteInput(c)
-	l.pace.note(l.now-c.active, l.now, l.Pace)
+	l.pace.note(l.now-c.active, l.now)
 	l.received(c, n)
 	return n
 }

@@ -20,6 +20,7 @@ type Config struct {
 	Log      *zap.Logger
 	Started  time.Time // the zero of every time here
 
+	Loops int
 	IO    transport.Kind
 	Block bool // see transport.Open
 	// Turn is the most operations that a connection adds to one batch.
@@ -90,7 +91,7 @@ func Open(c *Config, meter *stats.Meter) (*Loop, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Loop{Config: c, meter: meter, poller: poller, returned: make(chan *batch, maxOnDevice)}, nil
+	return &Loop{Config: c, meter: meter, poller: poller, pace: newPace(c.Pace, c.Loops), returned: make(chan *batch, maxOnDevice)}, nil
 }
 
 // Run serves until the loop has stopped, and closes it.

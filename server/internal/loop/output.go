@@ -57,18 +57,21 @@ func (l *Loop) reply(r *protocol.Request, ops []cache.Op, last bool) {
 	protocol.Count(&l.tally, r, ops, last)
 }
 
-// cut addresses the replies since the last cut to c, and returns their size.
-func (l *Loop) cut(c *Conn) int {
+// cut addresses the replies since the last cut to c, and returns their weight:
+// their size, or more for values that keep much larger blocks from being freed.
+func (l *Loop) cut(c *Conn) (weight int) {
 	size := len(l.out.Buf) - l.last.end
+	weight = size
 	for i := l.last.held; i < len(l.out.Held); i++ {
-		size += l.out.Held[i].Pages.Len()
+		pages := &l.out.Held[i].Pages
+		size, weight = size+pages.Len(), weight+max(pages.Len(), pages.Footprint()/4)
 	}
 	if size > 0 {
 		l.last = letter{c, len(l.out.Buf), len(l.out.Held)}
 		l.letters = append(l.letters, l.last)
 		l.tally.Counts[stats.BytesWritten] += uint64(size)
 	}
-	return size
+	return weight
 }
 
 // flush sends the outbox, and lets the connections that it has answered go on.

@@ -3,7 +3,8 @@ package loop
 import "time"
 
 const (
-	// crowdGap is the mean time between requests below which a loop has a crowd.
+	// crowdGap is the mean time between requests below which a server has a crowd.
+	// One of several loops sees only its part, and goes by twice that.
 	crowdGap = 32 * time.Microsecond
 	// paceSample is how many requests each decision rests on.
 	paceSample = 256
@@ -22,6 +23,8 @@ const (
 // never pauses, as its turns are longer than that. Nor does one whose requests
 // come alone: the first turn that finds no company ends the pacing.
 type pace struct {
+	longest, widestGap time.Duration
+
 	period time.Duration // 0 while there is no crowd
 	fresh  int           // requests in this turn
 
@@ -30,19 +33,23 @@ type pace struct {
 	cycles   time.Duration // the sum of the times since each one's connection was last active
 }
 
+func newPace(longest time.Duration, loops int) pace {
+	return pace{longest: longest, widestGap: crowdGap * time.Duration(min(loops, 2))}
+}
+
 // note records a request from a connection that had been quiet for this long.
-func (p *pace) note(quiet, now, longest time.Duration) {
+func (p *pace) note(quiet, now time.Duration) {
 	p.fresh++
-	p.cycles += min(quiet, cycleShare*longest)
+	p.cycles += min(quiet, cycleShare*p.longest)
 	if p.requests++; p.requests < paceSample {
 		return
 	}
 	gap := (now - p.since) / paceSample
 	period := min(p.cycles/paceSample/cycleShare, mostCompany*gap)
-	if gap > crowdGap || period < leastCompany*gap {
+	if gap > p.widestGap || period < leastCompany*gap {
 		period = 0
 	}
-	*p = pace{period: period, fresh: p.fresh, since: now}
+	p.period, p.since, p.requests, p.cycles = period, now, 0, 0
 }
 
 // endTurn returns how long after this turn's start the next should begin.

@@ -9,9 +9,9 @@ const longestPeriod = 200 * time.Microsecond
 
 // paceAfter returns the pace of a loop whose clients have taken turns at this rate.
 func paceAfter(clients, perSecond int) *pace {
-	p, gap := new(pace), time.Second/time.Duration(perSecond)
+	p, gap := new(newPace(longestPeriod, 1)), time.Second/time.Duration(perSecond)
 	for i := range 4 * paceSample {
-		p.note(time.Duration(clients)*gap, time.Duration(i)*gap, longestPeriod)
+		p.note(time.Duration(clients)*gap, time.Duration(i)*gap)
 	}
 	return p
 }
@@ -39,7 +39,7 @@ func TestPacingEndsWithTheCrowd(t *testing.T) {
 	if p.endTurn(true) == 0 {
 		t.Fatal("a turn with company ended it")
 	}
-	if p.note(time.Second, time.Hour, longestPeriod); p.endTurn(true) != 0 {
+	if p.note(time.Second, time.Hour); p.endTurn(true) != 0 {
 		t.Error("a request that came alone did not end it")
 	}
 }

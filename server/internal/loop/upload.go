@@ -108,6 +108,8 @@ func (l *Loop) reserved(c *Conn, reserved, panicked bool) bool {
 		c.session.AbandonUpload()
 		c.unparsed, l.answered = c.parsed < len(c.pending), append(l.answered, c)
 		l.flush(l.now)
+	default:
+		l.account(c) // its place is rounded up
 	}
 	return reserved
 }
