@@ -97,7 +97,7 @@ func (k *checker) checkItem(key []byte, addr, footprint int) error {
 	var mine entry
 	k.locate(hash)
 	k.eachTagged(tagOf(hash), func(_ int, word uint64) bool {
-		if itemAddr(word)+itemSpan(word) <= k.size() && bytes.Equal(k.readEntry(word, false), key) {
+		if itemAddr(word)+itemSpan(word) <= k.size() && bytes.Equal(k.readEntry(word), key) {
 			if holders++; itemAddr(word) == addr {
 				mine = k.found
 			}

@@ -323,7 +323,7 @@ func (k *cleaner) evictLarge(v space.Victim, m mercy) (progressed bool) {
 		k.met = k.met[:0]
 		generation := t.locate(v.Hash).generation()
 		t.eachTagged(tagOf(v.Hash), func(slot int, word uint64) bool {
-			if key := t.readEntry(word, false); t.found.paged() && t.found.window.Ref == v.Ref {
+			if key := t.readEntry(word); t.found.paged() && t.found.window.Ref == v.Ref {
 				it := k.meetFound(v.Hash, generation, slot, key)
 				if it.fate = k.fateOf(it, m); it.fate == copied {
 					it.fate = left
@@ -365,7 +365,7 @@ func (k *cleaner) evictFromSets(hash uint64) {
 			}
 		}
 		if word != 0 {
-			key := t.readEntry(word, false)
+			key := t.readEntry(word)
 			k.meetFound(t.host.hash(key), generation, slot, key).fate = evicted
 			t.tx.Store(slot, 0)
 		}

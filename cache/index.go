@@ -48,7 +48,7 @@ func (t *txn) find(key []byte, wantValue bool) bool {
 		line := t.readSet(index, which)
 		for tagged := taggedWays(line, tag); tagged != 0; tagged &= tagged - 1 {
 			way := bits.TrailingZeros(tagged) % ways
-			if word := wayOf(line, way); word != 0 && bytes.Equal(t.readEntry(word, wantValue), key) {
+			if word := wayOf(line, way); word != 0 && t.holds(word, key, wantValue) {
 				t.found.slot = t.slotAddr(index, way)
 				return true
 			}
@@ -62,7 +62,7 @@ func (t *txn) find(key []byte, wantValue bool) bool {
 func (t *txn) findAt(slot int, key []byte, wantValue bool) bool {
 	word := t.tx.Load(slot)
 	t.found.slot = slot
-	return word != 0 && bytes.Equal(t.readEntry(word, wantValue), key)
+	return word != 0 && t.holds(word, key, wantValue)
 }
 
 // eachTagged calls fn with each slot of the shard that has the tag, while it returns true.
@@ -85,12 +85,21 @@ func (t *txn) eachTagged(tag uint64, fn func(slot int, word uint64) bool) {
 	}
 }
 
+// holds reports whether the item that a slot points to has the key, and if so fills t.found as readEntry does.
+func (t *txn) holds(word uint64, key []byte, wantValue bool) bool {
+	return bytes.Equal(t.readStart(word, len(key), wantValue), key)
+}
+
 // readEntry fills t.found, but for its slot, and returns the item's key.
-func (t *txn) readEntry(word uint64, wantValue bool) (key []byte) {
+func (t *txn) readEntry(word uint64) (key []byte) { return t.readStart(word, MaxKeyLen, false) }
+
+// readStart is readEntry for an item whose key is no longer than given. Of any
+// other it gets only the key's length right.
+func (t *txn) readStart(word uint64, keyLen int, wantValue bool) (key []byte) {
 	e, n, b := &t.found, itemSpan(word), t.buffer
 	whole := wantValue && n <= len(b)
 	if !whole {
-		b, n = t.scratch.item(), min(n, longestStart+windowSize)
+		b, n = t.scratch.item(), min(n, itemHeadMax+keyLen+windowSize)
 	}
 	t.tx.Read(itemAddr(word), b[:n])
 	head := e.decode(b)

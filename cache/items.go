@@ -142,7 +142,7 @@ func (w *walk) lookUp(t *txn) (err error) {
 	}
 	for total := 0; w.next < end && total < defaultBuffer && err == nil; w.next++ {
 		t.eachTagged(uint64(w.tags[w.next]), func(slot int, word uint64) bool {
-			key, e := t.readEntry(word, false), &t.found
+			key, e := t.readEntry(word), &t.found
 			if e.expired(t.now) {
 				return true
 			}

@@ -199,24 +199,18 @@ func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
 	return true
 }
 
+// mostWarmed is how much of an item is prefetched. The processor follows a longer read by itself.
+const mostWarmed = 8 * hetm.LineSize
+
 func warmTagged(v hetm.View, setAddr int, tag uint64) bool {
 	for way := range ways {
 		if word := v.Peek(setAddr + way*slotSize); hasTag(word, tag) {
-			warmItem(v, word)
+			addr := itemAddr(word)
+			for line, end := addr&^(hetm.LineSize-1), addr+min(itemSpan(word), mostWarmed); line < end; line += hetm.LineSize {
+				v.Prefetch(line)
+			}
 			return true
 		}
 	}
 	return false
-}
-
-func warmItem(v hetm.View, word uint64) {
-	const most = 8 * hetm.LineSize // the processor follows a longer read by itself
-	// The first and the last line come without a branch, which no item's place would predict.
-	addr := itemAddr(word)
-	last := addr + min(itemSpan(word), most) - 1
-	v.Prefetch(addr)
-	v.Prefetch(last)
-	for addr += hetm.LineSize; addr < last; addr += hetm.LineSize {
-		v.Prefetch(addr)
-	}
 }

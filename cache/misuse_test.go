@@ -141,22 +141,26 @@ func TestMisusePanicsByName(t *testing.T) {
 	expectPanic(t, "second cache", func() { open(t, Options{Memory: 2 << 20}).Do(&b) })
 }
 
-// gated opens a cache under Affinity whose launches wait for a word from the test.
-func gated(t *testing.T) (c *Cache, launch chan struct{}) {
-	device, launch := faulty.Wrap(emulator(t, devices.EmulatorOptions{})), make(chan struct{})
+// gated opens a cache under Affinity whose launches wait until launch is closed.
+// The first of them closes reached.
+func gated(t *testing.T) (c *Cache, reached, launch chan struct{}) {
+	device := faulty.Wrap(emulator(t, devices.EmulatorOptions{}))
+	reached, launch = make(chan struct{}), make(chan struct{})
+	reach := sync.OnceFunc(func() { close(reached) })
 	c = open(t, Options{Memory: 4 << 20, Dispatch: dispatch.Options{Device: device, Mode: dispatch.Affinity}})
 	fill(c, "warm", 0, 100, 10, 0)
 	device.SetHook(func(p faulty.Phase) error {
 		if p == faulty.Launch {
+			reach()
 			<-launch
 		}
 		return nil
 	})
-	return c, launch
+	return c, reached, launch
 }
 
 func TestResetCountsTheStoresOfAnAbandonedBatch(t *testing.T) {
-	c, launch := gated(t)
+	c, _, launch := gated(t)
 	var b Batch
 	for i := range 100 {
 		b.Add(Set, key("k", i))
@@ -179,12 +183,13 @@ func TestResetCountsTheStoresOfAnAbandonedBatch(t *testing.T) {
 // The device's call has drawn its CAS value, and a later one reaches the item first.
 func TestACASValueNeverFalls(t *testing.T) {
 	for side := range 2 {
-		c, launch := gated(t)
+		c, reached, launch := gated(t)
 		keys := hotKeys(c, "k")
 		k := []byte(keys[side])
 		b := Batch{Ops: []Op{{Kind: Set, Key: []byte(keys[3])}, {Kind: Set, Key: k}}}
 		ready := make(chan struct{})
 		c.Submit(&b, func() { close(ready) })
+		<-reached
 		first, _ := transact(c, nil, Op{Kind: Set, Key: k})
 		close(launch)
 		<-ready
@@ -192,6 +197,25 @@ func TestACASValueNeverFalls(t *testing.T) {
 			t.Errorf("side %d: CAS went from %d to %d", side, first[0].CAS, second.CAS)
 		}
 	}
+}
+
+// A conflict with the CPU's write would hide a kernel that does not check.
+func TestAKernelRefusesAnOldCASValue(t *testing.T) {
+	c := open(t, Options{Memory: 4 << 20})
+	op := Op{Kind: Set, Key: []byte("k")}
+	stored := run(c, op)[0].CAS
+	for cas, want := range map[uint64]error{stored + 1: nil, stored: hetm.ErrCapacity} {
+		expect(t, "the kernel's verdict", tryKernel(c, &op, &opState{hash: c.hash(op.Key), cas: cas}), want)
+	}
+}
+
+// tryKernel runs the kernel on the host's replica, and undoes it.
+func tryKernel(c *Cache, op *Op, s *opState) (err error) {
+	_ = c.admin.do(func(t *txn) error {
+		_, err = c.layout.runKernel(t.tx, appendInput(nil, op, s, c.clock.now()), nil)
+		return errUndo
+	})
+	return err
 }
 
 // The room is in a segment that a flush has since condemned.
@@ -202,12 +226,7 @@ func TestAKernelRefusesRoomFromBeforeAFlush(t *testing.T) {
 	defer c.undo(&s)
 	for _, want := range []error{nil, hetm.ErrCapacity} {
 		fill(c, "k", 0, 100, 10, 0)
-		var got error
-		_ = c.admin.do(func(t *txn) error {
-			_, got = c.layout.runKernel(t.tx, appendInput(nil, &op, &s, c.clock.now()), nil)
-			return errUndo
-		})
-		expect(t, "the kernel's verdict", got, want)
+		expect(t, "the kernel's verdict", tryKernel(c, &op, &s), want)
 		c.Flush(0)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"math/bits"
 
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // prefetcher keeps memory at work on a batch's later operations while the CPU
@@ -22,6 +23,7 @@ type prefetcher struct {
 }
 
 type probe struct {
+	op     *Op
 	state  *opState
 	set    int // the address of the set to look in next, or 0 once the key's tag is found
 	second int
@@ -29,7 +31,7 @@ type probe struct {
 }
 
 // group is how many keys take a step together.
-const group = 16
+const group = 32
 
 func (p *prefetcher) reset() { p.listed = false }
 
@@ -45,13 +47,13 @@ func (p *prefetcher) step(b *Batch, i int) {
 		p.list(b, i)
 	}
 	c := b.cache
-	view, replica := c.region.View().Gather(&p.hints), c.region.Bytes(0, c.layout.size())
+	replica := c.region.Bytes(0, c.layout.size())
 	for step := range p.next {
 		end := min(len(p.probes), p.ran-1+group*(len(p.next)-step))
 		if step == 0 {
-			p.locate(c, view, replica, p.probes[p.next[step]:end])
+			p.locate(c, replica, p.probes[p.next[step]:end])
 		} else {
-			p.search(c, view, replica, p.probes[p.next[step]:end])
+			p.search(c, replica, p.probes[p.next[step]:end])
 		}
 		p.next[step] = end
 		p.hints.Flush()
@@ -63,7 +65,7 @@ func (p *prefetcher) list(b *Batch, from int) {
 	p.probes = resize(p.probes, len(b.states))
 	n := 0
 	for i := from; i < len(b.states); i++ {
-		p.probes[n].state = &b.states[i]
+		p.probes[n].op, p.probes[n].state = &b.Ops[i], &b.states[i]
 		done := 0
 		if b.job.Done(i) {
 			done = 1
@@ -73,7 +75,7 @@ func (p *prefetcher) list(b *Batch, from int) {
 	p.listed, p.probes, p.ran, p.next = true, p.probes[:n], 1, [3]int{}
 }
 
-func (p *prefetcher) locate(c *Cache, view hetm.View, replica []byte, probes []probe) {
+func (p *prefetcher) locate(c *Cache, replica []byte, probes []probe) {
 	l := &c.layout
 	for i := range probes {
 		pr := &probes[i]
@@ -87,12 +89,12 @@ func (p *prefetcher) locate(c *Cache, view hetm.View, replica []byte, probes []p
 		}
 		pr.set, pr.second, pr.state.guess.shape = s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag)), shape
 		pr.number = s.number(pr.second)
-		view.Prefetch(pr.set)
+		mem.Hint(&p.hints, replica, pr.set)
 		c.recency.hint(&p.hints, s.number(pr.set))
 	}
 }
 
-func (p *prefetcher) search(c *Cache, view hetm.View, replica []byte, probes []probe) {
+func (p *prefetcher) search(c *Cache, replica []byte, probes []probe) {
 	for i := range probes {
 		pr := &probes[i]
 		if pr.set == 0 {
@@ -102,11 +104,25 @@ func (p *prefetcher) search(c *Cache, view hetm.View, replica []byte, probes []p
 		if tagged := taggedWays(line, tagOf(pr.state.hash)); tagged != 0 {
 			way := bits.TrailingZeros(tagged) % ways
 			pr.state.guess.slot, pr.set = pr.set+way*slotSize, 0
-			warmItem(view, wayOf(line, way))
+			p.hintItem(replica, wayOf(line, way), pr.op)
 		} else if pr.set, pr.second = pr.second, 0; pr.set != 0 {
-			view.Prefetch(pr.set)
+			mem.Hint(&p.hints, replica, pr.set)
 			c.recency.hint(&p.hints, pr.number)
 			c.heap.PrefetchGhost(&p.hints, pr.state.hash) // it may well be new
 		}
+	}
+}
+
+// hintItem asks for an item's first and last lines without a branch, which no item's place would predict.
+func (p *prefetcher) hintItem(replica []byte, word uint64, op *Op) {
+	addr, size := itemAddr(word), min(itemSpan(word), mostWarmed)
+	if size > 2*hetm.LineSize && op.Kind != Get && uint(itemSpan(word)-len(op.Key)-len(op.Value)) >= itemHeadMax+itemAlign {
+		size = min(size, itemHeadMax+len(op.Key)+windowSize) // the new value cannot take its place
+	}
+	last := addr + size - 1
+	mem.Hint(&p.hints, replica, addr)
+	mem.Hint(&p.hints, replica, last)
+	for addr += hetm.LineSize; addr < last; addr += hetm.LineSize {
+		mem.Hint(&p.hints, replica, addr)
 	}
 }
