@@ -31,6 +31,7 @@ type Cache struct {
 	keeper     keeper
 	admin      caretaker // walks, flushes and checks
 	batches    sync.Pool
+	loads      loads
 	closed     bool // changes while all lanes are locked
 
 	limit       atomic.Int64
@@ -143,6 +144,10 @@ func (c *Cache) OnEvict(fn func(Item)) {
 		c.onEvict.Store(&fn)
 	}
 }
+
+// Home returns the side that runs a key's operations under dispatch.Affinity. It
+// differs from one Cache to the next.
+func (c *Cache) Home(key []byte) dispatch.Side { return homeOf(c.hash(key)) }
 
 func (c *Cache) hash(key []byte) uint64 { return maphash.Bytes(c.seed, key) }
 

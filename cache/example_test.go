@@ -1,10 +1,12 @@
 package cache_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log"
 	"strings"
+	"time"
 
 	"github.com/hetmcached/hetmcached/cache"
 )
@@ -16,7 +18,7 @@ func Example() {
 	}
 	defer c.Close()
 
-	if err := c.Set("visits", []byte("41"), 60); err != nil {
+	if err := c.SetFor("visits", []byte("41"), time.Minute); err != nil {
 		log.Fatal(err)
 	}
 	var b cache.Batch
@@ -24,12 +26,36 @@ func Example() {
 	b.Add(cache.Get, []byte("visits"))
 	for b.Pending() {
 		for _, op := range c.Do(&b) {
-			fmt.Printf("%v %q\n", op.Result.Status == cache.OK, op.Result.Value)
+			fmt.Printf("%v %v %q\n", op.Kind, op.Result.Status, op.Result.Value)
 		}
 	}
 	// Output:
-	// true ""
-	// true "42"
+	// Incr OK ""
+	// Get OK "42"
+}
+
+func ExampleCache_GetOrLoad() {
+	c, err := cache.New(cache.Options{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer c.Close()
+
+	for range 3 {
+		name, err := c.GetOrLoad(context.Background(), "user:7", time.Hour, func(context.Context) ([]byte, error) {
+			fmt.Println("asking the database")
+			return []byte("Ada"), nil
+		})
+		fmt.Println(string(name), err)
+	}
+	s := c.Stats()
+	fmt.Println(s.Hits, "hits,", s.Misses, "miss")
+	// Output:
+	// asking the database
+	// Ada <nil>
+	// Ada <nil>
+	// Ada <nil>
+	// 2 hits, 1 miss
 }
 
 // An object and its index change together, or not at all.

@@ -4,6 +4,9 @@ package cache
 // time that it names, in place of any flush that was waiting. It takes
 // microseconds however large the cache is, and the memory is won back as it is needed.
 func (c *Cache) Flush(delay TTL) {
+	if delay <= 0 {
+		c.loads.outdate("", true)
+	}
 	if !c.enter(0) {
 		return
 	}

@@ -10,14 +10,14 @@ import (
 
 // Item is everything that the cache knows of one key.
 type Item struct {
-	Key, Value []byte
-	Size       int // of the value
-	Footprint  int // of the whole item, header and key included
-	Flags      uint32
-	CAS        uint64
-	Expires    time.Time // zero if it never does
-	Idle       time.Duration
-	Marks      Mark // Stale, AlreadyWon and Fetched
+	Key, Value []byte        // Value is nil unless it was asked for
+	Size       int           // of the value
+	Footprint  int           // of the whole item, header and key included
+	Flags      uint32        // as it was stored with
+	CAS        uint64        // its CAS value
+	Expires    time.Time     // zero if it never does
+	Idle       time.Duration // since it was last stored or read, in whole seconds
+	Marks      Mark          // Stale, AlreadyWon and Fetched
 }
 
 func (c *Cache) describe(m moment, it *item, key []byte, size, slot int) Item {

@@ -10,8 +10,8 @@ type ledger struct {
 	now    seconds
 	census *census
 
-	uses, stored, reclaimed, unfetched uint64
-	bytes, owed                        int
+	hits, misses, uses, stored, reclaimed, unfetched uint64
+	bytes, owed                                      int
 }
 
 func (c *Cache) openLedger(lane int, now seconds) ledger {
@@ -22,6 +22,11 @@ func (c *Cache) openLedger(lane int, now seconds) ledger {
 func (l *ledger) settle(op *Op, s *opState) {
 	if s.changed {
 		l.change(op, s)
+	}
+	if s.use == fetched {
+		l.hits++
+	} else if op.Kind == Get && !op.has(NoBump) && (op.Result.Status == NotFound || s.use == vivified) {
+		l.misses++
 	}
 	if s.use != unused {
 		l.cache.recency.record(op, &s.effect, l.now)
@@ -92,6 +97,12 @@ func (l *ledger) close() {
 	c := l.cache
 	if c.recency.ordered() {
 		c.recency.advance(l.uses, c.items)
+	}
+	if l.hits > 0 {
+		c.lanes[l.lane].hits.Add(l.hits)
+	}
+	if l.misses > 0 {
+		c.lanes[l.lane].misses.Add(l.misses)
 	}
 	if l.stored > 0 {
 		c.lanes[l.lane].stored.Add(l.stored)

@@ -1,5 +1,7 @@
 package cache
 
+import "time"
+
 // MaxKeyLen is the longest key, in bytes. Keys may hold any byte.
 const MaxKeyLen = 250
 
@@ -64,25 +66,43 @@ const (
 
 // TTL is a lifetime as memcached counts it: 0 is forever, a negative one has
 // already ended, up to 30 days it is in seconds, and above that a Unix time.
+//
+// Do not convert a time.Duration to it, which would pass for a Unix time. Use [For].
 type TTL int64
+
+// For returns the TTL of a lifetime of any length; 0 is forever. It is rounded
+// up to whole seconds, and the first of those is the one already under way.
+func For(lifetime time.Duration) TTL {
+	ttl := TTL(lifetime / time.Second)
+	switch {
+	case lifetime < 0:
+		return -1
+	case lifetime%time.Second > 0:
+		ttl++
+	}
+	if ttl > maxRelative {
+		ttl += longLifetime
+	}
+	return ttl
+}
 
 // Op is one operation on one key, with its result.
 type Op struct {
-	Key        []byte
-	Value      []byte
-	Pages      Pages // takes the place of Value; see Cache.Reserve
-	Kind       Kind
-	Modifiers  Modifier
-	Flags      uint32 // opaque to the cache
-	TTL        TTL
-	VivifyTTL  TTL
-	RecacheTTL TTL
-	CAS        uint64
-	NewCAS     uint64
-	Delta      uint64
-	Initial    uint64
+	Key        []byte   // 1 to MaxKeyLen bytes
+	Value      []byte   // what a store brings
+	Pages      Pages    // takes the place of Value; see Cache.Reserve
+	Kind       Kind     // Get, if left zero
+	Modifiers  Modifier // any number of them, joined by |
+	Flags      uint32   // stored with the value, and opaque to the cache
+	TTL        TTL      // of a stored item, or under UpdateTTL
+	VivifyTTL  TTL      // of an item that Vivify creates
+	RecacheTTL TTL      // what Recache compares the item's remaining life with
+	CAS        uint64   // what CompareCAS expects
+	NewCAS     uint64   // what SetCAS gives
+	Delta      uint64   // what Incr adds and Decr subtracts
+	Initial    uint64   // the counter that Vivify creates
 
-	Result Result
+	Result Result // filled in by running the operation
 }
 
 // Status is how an operation ended.
@@ -122,14 +142,14 @@ type Result struct {
 	Value []byte
 	// Pages is instead a large value that Get read under Batch.InPlace. The caller must release it.
 	Pages  Pages
-	CAS    uint64
+	CAS    uint64 // the item's CAS value, which every change replaces
 	Number uint64 // the value after Incr or Decr
-	Flags  uint32
-	Size   uint32 // the length of the stored value
+	Flags  uint32 // the item's
+	Size   uint32 // the length of the stored value, or of the one that Delete removed
 	// TTL is the seconds left after the operation, and OldTTL before its
 	// UpdateTTL. Both are -1 for an item that never expires.
 	TTL, OldTTL int32
 	Idle        uint32 // for Get, seconds since the item was last stored or read
-	Status      Status
-	Marks       Mark
+	Status      Status // how the operation ended
+	Marks       Mark   // what it learnt of the item
 }

@@ -16,6 +16,7 @@ type Stats struct {
 	// How Limit is divided now. The index grows and shrinks with the number of items.
 	ArenaBytes, IndexBytes, IndexSlots uint64
 
+	Hits, Misses     uint64        // of Get operations, but for those under NoBump
 	Stored           uint64        // items ever stored
 	Evictions        uint64        // live items dropped to make room
 	EvictedUnfetched uint64        // of those, the ones that had not been read
@@ -40,6 +41,8 @@ func (c *Cache) Stats() Stats {
 	}
 	for i := range c.lanes {
 		lane := &c.lanes[i]
+		s.Hits += lane.hits.Load()
+		s.Misses += lane.misses.Load()
 		s.Stored += lane.stored.Load()
 		s.Reclaimed += lane.reclaimed.Load()
 		s.ExpiredUnfetched += lane.unfetched.Load()

@@ -16,6 +16,8 @@ const (
 	// as an absolute TTL.
 	longAgo     = seconds(maxRelative + 1)
 	firstSecond = 2 * longAgo
+	// longLifetime is added to seconds that are too many to be relative. No Unix time is that high.
+	longLifetime TTL = 1 << 62
 )
 
 // moment is the time as an input to a transaction.
@@ -32,6 +34,8 @@ func (m moment) deadline(ttl TTL) seconds {
 		return longAgo
 	case ttl <= maxRelative:
 		return m.now + seconds(ttl)
+	case ttl > longLifetime:
+		return seconds(min(TTL(m.now)+(ttl-longLifetime), math.MaxUint32))
 	}
 	return seconds(min(max(int64(min(ttl, math.MaxInt64/2))-m.skew, int64(longAgo)), math.MaxUint32))
 }

@@ -186,7 +186,7 @@ func (tx *Tx) Do(op *Op) {
 		op.Result.Value = make([]byte, s.pin.Len())
 		copyOut(op.Result.Value, s.pin, 0)
 	}
-	s.op = Op{Kind: op.Kind, Modifiers: op.Modifiers, Result: Result{Size: op.Result.Size, Marks: op.Result.Marks}}
+	s.op = Op{Kind: op.Kind, Modifiers: op.Modifiers, Result: Result{Status: op.Result.Status, Size: op.Result.Size, Marks: op.Result.Marks}}
 	if s.use == peeked || s.use == fetched {
 		c.recency.complete(&op.Result, s.slot, u.batch.txn.now)
 	}

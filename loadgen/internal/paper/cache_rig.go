@@ -11,7 +11,6 @@ import (
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/cachehook"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
 )
 
@@ -106,7 +105,7 @@ func (r *cacheRig) drawTraces() {
 			all[i] |= isSet
 		}
 		key = r.source.AppendKey(key[:0], n)
-		side := &homed[cachehook.Home(r.cache, key)-dispatch.CPU]
+		side := &homed[r.cache.Home(key)-dispatch.CPU]
 		*side = append(*side, all[i])
 	}
 	r.traces = map[dispatch.Side][]request{dispatch.Anywhere: all, dispatch.CPU: homed[0], dispatch.Device: homed[1]}
