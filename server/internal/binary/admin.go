@@ -3,6 +3,7 @@ package binary
 import (
 	"bytes"
 	"encoding/binary"
+	"strings"
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/internal/version"
@@ -10,12 +11,12 @@ import (
 )
 
 func allowedBeforeLogin(s *protocol.Session, cmd *command) bool {
-	return s.SASL && (cmd.action == actMechanisms || cmd.action == actLogin || cmd.action == actVersion)
+	return s.SASL && (cmd.action >= actMechanisms || cmd.action == actVersion)
 }
 
 // administer handles a request that is not a cache operation.
 func administer(q *protocol.Queue, s *protocol.Session, header, extras, key, value []byte) {
-	switch commands[header[1]].action {
+	switch action := commands[header[1]].action; action {
 	case actNoop:
 		answer(q, header, statusOK, "")
 	case actVersion:
@@ -38,11 +39,11 @@ func administer(q *protocol.Queue, s *protocol.Session, header, extras, key, val
 	case actStat:
 		group := string(key)
 		later(s, header, func(w *protocol.Reply, r *protocol.Request) (status, string) { return report(s, w, r, group), "" })
-	case actLogin:
+	case actLogin, actLoginStep:
 		mechanism, message := string(key), bytes.Clone(value)
 		clear(value)
 		later(s, header, func(w *protocol.Reply, _ *protocol.Request) (status, string) {
-			return okIf(login(s, w, mechanism, message)), "Authenticated"
+			return login(s, w, action, mechanism, message), "Authenticated"
 		})
 	}
 }
@@ -76,13 +77,22 @@ func report(s *protocol.Session, w *protocol.Reply, r *protocol.Request, group s
 	return okIf(allowed)
 }
 
-// login checks a PLAIN message: an identity to act as, which grants nothing
-// here, the user and the password, separated by zero bytes.
-func login(s *protocol.Session, w *protocol.Reply, mechanism string, message []byte) bool {
+// login takes a PLAIN message: an identity to act as, which grants nothing here,
+// the user and the password, separated by zero bytes. It comes with Auth, or in a
+// Step after an Auth that had none.
+func login(s *protocol.Session, w *protocol.Reply, step action, mechanism string, message []byte) status {
 	defer clear(message)
+	defer s.Strike()
+	known := strings.EqualFold(mechanism, "PLAIN")
+	inTurn := step == actLogin || s.Challenged
+	if s.Challenged = step == actLogin && known && len(message) == 0; s.Challenged {
+		s.Trusted = false
+		return statusContinue
+	}
 	_, credentials, _ := bytes.Cut(message, []byte{0})
 	user, password, ok := bytes.Cut(credentials, []byte{0})
-	s.Login(w, ok && mechanism == "PLAIN", user, password)
-	s.Strike()
-	return s.Trusted
+	if s.Login(w, ok && known && inTurn, user, password); !known && inTurn {
+		return statusInvalid
+	}
+	return okIf(s.Trusted)
 }

@@ -33,6 +33,7 @@ const (
 	actStat
 	actMechanisms
 	actLogin
+	actLoginStep
 )
 
 // command describes an opcode.
@@ -80,7 +81,7 @@ var commands = [256]command{
 	0x10: {action: actStat},
 	0x20: {action: actMechanisms},
 	0x21: {action: actLogin},
-	0x22: {action: actLogin},
+	0x22: {action: actLoginStep},
 }
 
 // accepts reports whether a request's parts have the sizes that the command takes.
@@ -93,7 +94,7 @@ func (cmd *command) accepts(extras, key, value int) bool {
 		return key > 0 && value == 0
 	case actStore:
 		return key > 0
-	case actLogin:
+	case actLogin, actLoginStep:
 		return key > 0 && value <= protocol.MaxLogin
 	case actStat:
 		return value == 0

@@ -18,6 +18,7 @@ const (
 	statusNotStored status = 0x05
 	statusNotNumber status = 0x06
 	statusAuthError status = 0x20
+	statusContinue  status = 0x21
 	statusUnknown   status = 0x81
 	statusNoMemory  status = 0x82
 )
@@ -31,6 +32,7 @@ var statusTexts = [...]string{
 	statusNotStored: "Not stored.",
 	statusNotNumber: "Non-numeric server-side value for incr or decr",
 	statusAuthError: "Auth failure.",
+	statusContinue:  "", // its body is the challenge, and PLAIN has none
 	statusUnknown:   "Unknown command",
 	statusNoMemory:  "Out of memory",
 }

@@ -37,12 +37,13 @@ type Settings struct {
 // runs, it belongs to that task.
 type Session struct {
 	*Settings
-	Skip    int     // bytes of a refused body still to discard
-	Upload  *Upload // takes the next bytes
-	Task    *Task   // runs once the requests before it are answered
-	Closing bool    // no more input will be parsed
-	Trusted bool    // logged in, or no login is needed
-	strikes uint8   // requests made while not trusted
+	Skip       int     // bytes of a refused body still to discard
+	Upload     *Upload // takes the next bytes
+	Task       *Task   // runs once the requests before it are answered
+	Closing    bool    // no more input will be parsed
+	Trusted    bool    // logged in, or no login is needed
+	Challenged bool    // a SASL exchange has begun, and awaits its next step
+	strikes    uint8   // requests made while not trusted
 }
 
 // NewSession returns the session of a new connection.
