@@ -39,31 +39,16 @@ func (h host) Administer(w *protocol.Reply, name, args []byte) {
 	case "lru_crawler":
 		c.parseCrawler(&a)
 	case "lru":
-		c.ignore(&a, "tune", "mode", "temp_ttl")
+		c.SayUnless(a.NoReply(), checkLRU(&a))
 	case "slabs":
-		if string(a.At[0]) == "reassign" {
-			c.SayUnless(a.NoReply(), "BADCLASS there are no slab classes to move memory between")
-		} else {
-			c.ignore(&a, "automove")
-		}
+		c.SayUnless(a.NoReply(), checkSlabs(&a))
 	case "cache_memlimit":
 		c.parseMemoryLimit(&a)
 	case "watch":
-		c.Say("ERROR watch is not supported; use stats hotkeys or the metrics endpoint")
+		c.watch(args)
 	default:
 		c.Say(protocol.Unknown)
 	}
-}
-
-// ignore accepts the subcommands that tune parts of memcached which do not exist here.
-func (c console) ignore(a *token.Arguments, subcommands ...string) {
-	for _, known := range subcommands {
-		if string(a.At[0]) == known {
-			c.SayUnless(a.NoReply(), "OK")
-			return
-		}
-	}
-	c.Say(protocol.Unknown)
 }
 
 func (c console) parseFlush(a *token.Arguments) {
@@ -147,15 +132,13 @@ func (c console) parseMemoryLimit(a *token.Arguments) {
 }
 
 func (c console) parseCrawler(a *token.Arguments) {
-	switch {
-	case string(a.At[0]) != "metadump":
-		c.ignore(a, "enable", "disable", "sleep", "tocrawl", "crawl")
-	case a.N != 2:
-		c.Say(protocol.Unknown)
-	case c.opts.DisableDump:
-		c.Say("ERROR metadump not allowed")
+	switch string(a.At[0]) {
+	case "metadump":
+		c.dump(a, "ERROR metadump not allowed", c.metadumpLine, "END")
+	case "mgdump":
+		c.dump(a, "ERROR key dump not allowed", mgdumpLine, "EN")
 	default:
-		c.metadump(string(a.At[1]))
+		c.SayUnless(a.NoReply(), checkCrawler(a))
 	}
 }
 
@@ -174,12 +157,8 @@ func (c console) parseStats(a *token.Arguments) {
 		c.Say("STAT sizes_error not_supported")
 	case group == "cachedump":
 		c.cachedump(a)
-	case group == "detail" && string(a.At[1]) == "off":
-		c.Say("OK")
-	case group == "detail" && string(a.At[1]) == "dump":
-		c.Say("END")
 	case group == "detail":
-		c.Say("CLIENT_ERROR stats detail is not supported; use stats hotkeys")
+		c.detail(string(a.At[1]))
 	case c.report(c.Reply, group, func(name, value string) { c.Say("STAT " + name + " " + value) }):
 		c.Say("END")
 	default:

@@ -1,6 +1,10 @@
 package server
 
 import (
+	"cmp"
+	"strings"
+	"time"
+
 	"go.uber.org/zap"
 
 	"github.com/hetmcached/hetmcached/cache"
@@ -16,17 +20,20 @@ func (h host) Flush(w *protocol.Reply, delay cache.TTL) (allowed bool) {
 	w.Tally.Counts[stats.Flushes]++
 	if !h.opts.DisableFlush {
 		h.cache.Flush(delay)
+		h.flushedAt.Store(int64(cmp.Or(h.cache.Stats().FlushAt, time.Now()).Sub(h.started) + time.Second))
 	}
 	return !h.opts.DisableFlush
 }
 
 func (h host) Report(w *protocol.Reply, group string, emit func(name, value string)) (known, allowed bool) {
-	switch {
+	switch word, detail := strings.CutPrefix(group, "detail "); {
 	case group == "reset":
 		h.resetStats()
 		return true, true
-	case group == "hotkeys" && h.opts.DisableDump:
+	case (group == "hotkeys" || detail) && h.opts.DisableDump:
 		return true, false
+	case detail:
+		return h.reportDetail(word, emit), true
 	}
 	return h.report(w, group, emit), true
 }
@@ -48,7 +55,7 @@ func (h host) Transact(w *protocol.Reply, ops []cache.Op, check func(index int) 
 		protocol.WithoutCAS(ops)
 		defer protocol.HideCAS(ops)
 	}
-	return h.cache.Update(func(tx *cache.Tx) error {
+	err := h.cache.Update(func(tx *cache.Tx) error {
 		for i := range ops {
 			tx.Do(&ops[i])
 			if err := check(i); err != nil {
@@ -57,4 +64,8 @@ func (h host) Transact(w *protocol.Reply, ops []cache.Op, check func(index int) 
 		}
 		return nil
 	})
+	if err == nil && h.observer.Active() {
+		h.observer.Observe(w.Client, protocol.Meta, ops)
+	}
+	return err
 }

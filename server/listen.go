@@ -14,6 +14,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/server/internal/loop"
 	"github.com/hetmcached/hetmcached/server/internal/transport"
+	"github.com/hetmcached/hetmcached/server/internal/watch"
 )
 
 const handshakeTimeout = 10 * time.Second
@@ -79,7 +80,8 @@ func despiteShortage[T any](s *Server, open func() (T, error)) (T, error) {
 	}
 	s.log.Warn("cannot accept connections for now: raise the limit on open files, or lower -c", zap.Error(err))
 	s.record(func(e *Stats) { e.ListenPauses++; s.paused++ })
-	defer s.record(func(*Stats) { s.paused-- })
+	began := time.Now()
+	defer s.record(func(*Stats) { s.paused--; s.unlisted.pausedFor += time.Since(began) })
 	for delay := 5 * time.Millisecond; transport.IsShortage(err) && s.stopping.Err() == nil; delay = min(2*delay, 100*time.Millisecond) {
 		time.Sleep(delay)
 		opened, err = open()
@@ -147,13 +149,23 @@ func (s *Server) register(peer net.Addr, l *listener) *loop.Conn {
 	s.conns[c] = l
 	s.events.TotalConns++
 	s.clients.Add(1)
+	s.observer.Watchers.Opened(c.ID, peer)
 	return c
 }
 
 var dialects = map[Protocol]loop.Dialect{Auto: loop.Either, ASCII: loop.Text, Binary: loop.Binary}
 
+func (s *Server) closed(c *loop.Conn) {
+	if c.TimedOut {
+		s.forget(c, watch.Idle)
+	} else {
+		s.forget(c, watch.Normal)
+	}
+}
+
 // forget comes before the close: a client that sees it must find its place under MaxConns free.
-func (s *Server) forget(c *loop.Conn) {
+func (s *Server) forget(c *loop.Conn, why watch.Ending) {
+	s.observer.Watchers.Closed(c.ID, c.Peer, why)
 	s.mu.Lock()
 	delete(s.conns, c)
 	s.mu.Unlock()
@@ -164,7 +176,7 @@ func (s *Server) turnAway(c *loop.Conn, nc net.Conn, why string, err error) {
 	if entry := s.log.Check(zap.DebugLevel, why); entry != nil {
 		entry.Write(zap.Stringer("client", c.Peer), zap.Error(err))
 	}
-	s.forget(c)
+	s.forget(c, watch.Failed)
 	_ = nc.Close()
 }
 
@@ -183,6 +195,9 @@ func (s *Server) shakeHands(c *loop.Conn, nc net.Conn, config *tls.Config) {
 		s.record(func(e *Stats) { e.TLSErrors++ })
 		s.turnAway(c, nc, "TLS handshake failed", err)
 		return
+	}
+	if !session.Resumed() {
+		s.record(func(*Stats) { s.unlisted.tlsSessions++ })
 	}
 	s.assign(c, nc, session.Adopt)
 }

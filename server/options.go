@@ -54,6 +54,11 @@ type Options struct {
 	DisableFlush bool
 	// DisableDump (-X) refuses the commands that list keys.
 	DisableDump bool
+	// DisableWatch (-W) refuses the watch command.
+	DisableWatch bool
+	// PrefixDelimiter (-D) ends the prefix by which "stats detail" counts keys, and
+	// turns that on from the start. By default it is a colon, and counting is off.
+	PrefixDelimiter byte
 	// DisableCAS (-C) reports every CAS value as 0, and fails the comparisons that memcached fails.
 	DisableCAS bool
 	// RequestsPerTurn (-R) bounds a connection's part of a batch, at 16
@@ -82,6 +87,8 @@ type Options struct {
 	TLS *tls.Config
 	// ReloadTLS is called by refresh_certs. Its error is logged and sent to the client.
 	ReloadTLS func() error
+	// TLSLoaded tells stats when the certificates were last read.
+	TLSLoaded func() time.Time
 
 	// Authenticate reports whether a login is right, and should take the same
 	// time either way. It must not keep its arguments. With it, nothing is

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math/bits"
 	"net"
 	"os"
 	"slices"
@@ -16,16 +17,20 @@ import (
 	"github.com/hetmcached/hetmcached/internal/version"
 	"github.com/hetmcached/hetmcached/server/internal/loop"
 	"github.com/hetmcached/hetmcached/server/internal/protocol"
+	"github.com/hetmcached/hetmcached/server/internal/sizeclass"
 	"github.com/hetmcached/hetmcached/server/internal/stats"
 	"github.com/hetmcached/hetmcached/server/internal/token"
+	"github.com/hetmcached/hetmcached/server/internal/watch"
 )
 
-const (
-	// hotKeys is how many keys "stats hotkeys" lists.
-	hotKeys = 32
-	// ageSample is how many items "stats items" looks at for the oldest.
-	ageSample = 1024
-)
+// hotKeys is how many keys "stats hotkeys" lists.
+const hotKeys = 32
+
+// unlisted is the counters that only the stats command shows.
+type unlisted struct {
+	pausedFor   time.Duration // accepting, for lack of descriptors
+	tlsSessions uint64        // that were not resumed
+}
 
 // emitter sends one statistic, in the form of the connection's protocol.
 type emitter func(name, value string)
@@ -77,9 +82,9 @@ func (s *Server) report(w *protocol.Reply, group string, emit emitter) bool {
 	return true
 }
 
-// counters lists the statistics that "stats reset" sets back to zero.
-func counters(s *Stats, held *cache.Stats) []statistic {
-	c := &s.Commands
+// totals lists the statistics that "stats reset" sets back to zero.
+func (now *snapshot) totals() []statistic {
+	s, c, held := &now.server, &now.server.Commands, &now.cache
 	return []statistic{
 		{"total_connections", s.TotalConns},
 		{"rejected_connections", s.RejectedConns},
@@ -111,11 +116,21 @@ func counters(s *Stats, held *cache.Stats) []statistic {
 		{"bytes_read", s.BytesRead},
 		{"bytes_written", s.BytesWritten},
 		{"listen_disabled_num", s.ListenPauses},
+		{"time_in_listen_disabled_us", uint64(now.unlisted.pausedFor.Microseconds())},
 		{"conn_yields", s.Yields},
 		{"ssl_handshake_errors", s.TLSErrors},
+		{"ssl_new_sessions", now.unlisted.tlsSessions},
+		{"response_obj_oom", s.StallKicks},
+		{"log_worker_written", now.watch.Events},
+		{"log_watcher_sent", now.watch.Sent},
+		{"log_watcher_skipped", now.watch.Skipped},
 		{"total_items", held.Stored},
 		{"evictions", held.Evictions},
+		{"evicted_unfetched", held.EvictedUnfetched},
+		{"evicted_nonzero", held.EvictedNonzero},
 		{"reclaimed", held.Reclaimed},
+		{"expired_unfetched", held.ExpiredUnfetched},
+		{"bytes_moved", held.Moved},
 		{"tx_committed", c.TxCommitted},
 		{"tx_aborted", c.TxAborted},
 		{"tx_refused", c.TxRefused},
@@ -128,16 +143,18 @@ func counters(s *Stats, held *cache.Stats) []statistic {
 // snapshot is the state that the stats commands show.
 type snapshot struct {
 	server   Stats
+	unlisted unlisted
 	cache    cache.Stats
+	watch    watch.Stats
 	counters []statistic // since the last reset
 }
 
 func (s *Server) snapshot() *snapshot {
 	s.mu.Lock()
-	baseline := s.baseline // taken first, so that no counter is below it
+	baseline, unlisted := s.baseline, s.unlisted // taken first, so that no counter is below it
 	s.mu.Unlock()
-	now := &snapshot{server: s.Stats(), cache: s.cache.Stats()}
-	now.counters = counters(&now.server, &now.cache)
+	now := &snapshot{server: s.Stats(), unlisted: unlisted, cache: s.cache.Stats(), watch: s.observer.Watchers.Stats()}
+	now.counters = now.totals()
 	for i, c := range now.counters {
 		now.counters[i].value -= baseline[c.name]
 	}
@@ -149,14 +166,14 @@ func (s *snapshot) counter(name string) uint64 {
 }
 
 func (s *Server) resetStats() {
-	served, held := s.Stats(), s.cache.Stats()
 	baseline := make(map[string]uint64)
-	for _, counter := range counters(&served, &held) {
+	for _, counter := range s.snapshot().totals() {
 		baseline[counter.name] = counter.value
 	}
 	for _, m := range s.meters {
 		m.Hot.Reset()
 	}
+	s.observer.Prefixes.Reset()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.baseline = baseline
@@ -182,13 +199,23 @@ func (s *Server) reportGeneral(emit emitter) {
 		{"accepting_conns", oneIf(now.server.Accepting)},
 		{"threads", uint64(s.opts.Threads)},
 		{"limit_maxbytes", now.cache.Limit},
+		{"hash_power_level", uint64(bits.Len64(now.cache.IndexSlots / 16))}, // of its sets, which have 8 slots
 		{"hash_bytes", now.cache.IndexBytes},
 		{"hash_is_expanding", 0},
 		{"bytes", now.cache.Bytes},
 		{"curr_items", now.cache.Items},
 		{"buffer_bytes", now.server.BufferBytes},
+		{"log_watchers", uint64(now.watch.Watchers)},
 	})
 	emit.numbers("", now.counters)
+	emit.numbers("", zeros(`read_buf_oom malloc_fails log_worker_dropped unexpected_napi_ids round_robin_fallback
+		slab_global_page_pool slabs_moved slab_reassign_running slab_reassign_rescues slab_reassign_chunk_rescues
+		slab_reassign_evictions_nomem slab_reassign_inline_reclaim slab_reassign_busy_items slab_reassign_busy_deletes
+		slab_reassign_busy_nomem lru_crawler_running lru_crawler_starts crawler_reclaimed crawler_items_checked
+		lru_maintainer_juggles lru_bumps_dropped lrutail_reflocked evicted_active moves_to_cold moves_to_warm moves_within_lru`))
+	if loaded := s.opts.TLSLoaded; loaded != nil {
+		emit.number("time_since_server_cert_refresh", uint64(time.Since(loaded())/time.Second))
+	}
 }
 
 func (s *Server) reportSettings(emit emitter) {
@@ -221,7 +248,22 @@ func (s *Server) reportSettings(emit emitter) {
 		{"shutdown_command", token.YesNo(o.OnShutdown != nil)},
 		{"num_threads", strconv.Itoa(o.Threads)},
 		{"io", string(o.IO)},
-		{"detail_enabled", "no"},
+		{"num_threads_per_udp", "0"},
+		{"num_napi_ids", "0"},
+		{"oldest", strconv.FormatInt(s.flushedAt.Load()/int64(time.Second), 10)},
+		{"stat_key_prefix", string([]byte{s.observer.Prefixes.Delimiter()})},
+		{"detail_enabled", token.YesNo(s.observer.Prefixes.On())},
+		{"watcher_logbuf_size", strconv.Itoa(watch.BufferSize)},
+		// These three give the size classes that stats reports.
+		{"growth_factor", "1.25"},
+		{"chunk_size", "48"},
+		{"slab_chunk_max", strconv.Itoa(sizeclass.Chunk(sizeclass.Last))},
+		{"hash_algorithm", "maphash"},
+		{"hashpower_init", "0"},
+		{"tail_repair_time", "0"},
+		{"client_flags_size", "4"},
+		{"inline_ascii_response", "no"},
+		{"read_buf_mem_limit", strconv.Itoa(heapLimit)},
 		{"reqs_per_event", strconv.Itoa(o.RequestsPerTurn)},
 		{"cas_enabled", token.YesNo(!o.DisableCAS)},
 		{"binding_protocol", binding},
@@ -240,6 +282,8 @@ func (s *Server) reportSettings(emit emitter) {
 		{"idle_timeout", strconv.FormatFloat(o.IdleTimeout.Seconds(), 'f', -1, 64)},
 		{"track_sizes", "no"},
 		{"ssl_enabled", token.YesNo(o.TLS != nil)},
+		{"ssl_kernel_tls", "no"},
+		{"ssl_wbuf_size", "16384"}, // one record
 	}
 	for _, extra := range o.Settings {
 		if i := slices.IndexFunc(settings, func(s Setting) bool { return s.Name == extra.Name }); i >= 0 {
@@ -251,55 +295,6 @@ func (s *Server) reportSettings(emit emitter) {
 	for _, setting := range settings {
 		emit(setting.Name, setting.Value)
 	}
-}
-
-// reportItems shows the cache as one slab class; like memcached, only if it holds anything.
-func (s *Server) reportItems(emit emitter) {
-	now := s.snapshot()
-	if now.cache.Items == 0 {
-		return
-	}
-	seen, age := 0, time.Duration(0)
-	for item := range s.cache.Items(false) {
-		age = max(age, item.Idle)
-		if seen++; seen == ageSample {
-			break
-		}
-	}
-	emit.numbers("items:1:", []statistic{
-		{"number", now.cache.Items},
-		{"age", uint64(age / time.Second)},
-		{"mem_requested", now.cache.Bytes},
-		{"evicted", now.counter("evictions")},
-		{"evicted_time", 0},
-		{"outofmemory", now.counter("store_no_memory")},
-		{"tailrepairs", 0},
-		{"reclaimed", now.counter("reclaimed")},
-	})
-}
-
-// reportSlabs shows the arena as one page, cut into chunks of the mean item's size.
-func (s *Server) reportSlabs(emit emitter) {
-	now := s.snapshot()
-	items := now.cache.Items
-	if items > 0 {
-		chunk := max(1, now.cache.Bytes/items)
-		chunks := max(items, now.cache.ArenaBytes/chunk)
-		emit.numbers("1:", []statistic{
-			{"chunk_size", chunk},
-			{"chunks_per_page", chunks},
-			{"total_pages", 1},
-			{"total_chunks", chunks},
-			{"used_chunks", items},
-			{"free_chunks", chunks - items},
-			{"free_chunks_end", 0},
-		})
-		for _, name := range []string{"get_hits", "cmd_set", "delete_hits", "incr_hits", "decr_hits", "cas_hits", "cas_badval", "touch_hits"} {
-			emit.number("1:"+name, now.counter(name))
-		}
-	}
-	emit.number("active_slabs", oneIf(items > 0))
-	emit.number("total_malloced", now.cache.ArenaBytes)
 }
 
 func (s *Server) reportConns(asker uint64, emit emitter) {

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"runtime"
@@ -13,9 +14,11 @@ import (
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/server/internal/holds"
 	"github.com/hetmcached/hetmcached/server/internal/loop"
+	"github.com/hetmcached/hetmcached/server/internal/prefixes"
 	"github.com/hetmcached/hetmcached/server/internal/protocol"
 	"github.com/hetmcached/hetmcached/server/internal/stats"
 	"github.com/hetmcached/hetmcached/server/internal/transport"
+	"github.com/hetmcached/hetmcached/server/internal/watch"
 )
 
 const (
@@ -36,7 +39,9 @@ type Server struct {
 	shared    *loop.Config
 	loops     []*loop.Loop
 	meters    []*stats.Meter // one for each loop
+	observer  protocol.Observer
 	verbosity atomic.Int64
+	flushedAt atomic.Int64 // the uptime at which the last flush_all took or takes effect
 
 	stopping context.Context // ends when draining begins
 	stop     context.CancelFunc
@@ -47,8 +52,9 @@ type Server struct {
 	listeners []*listener
 	conns     map[*loop.Conn]*listener
 	lastID    uint64
-	paused    int               // goroutines that are short of descriptors
-	events    Stats             // the counters of connection events
+	paused    int   // goroutines that are short of descriptors
+	events    Stats // the counters of connection events
+	unlisted  unlisted
 	baseline  map[string]uint64 // the counters at the last "stats reset"
 }
 
@@ -60,6 +66,8 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{cache: c, opts: o, log: o.Logger, started: time.Now(), conns: make(map[*loop.Conn]*listener)}
+	s.observer = protocol.Observer{Watchers: &watch.Hub{OnChange: s.followEvictions()}, Prefixes: prefixes.New(cmp.Or(o.PrefixDelimiter, ':'))}
+	s.observer.Prefixes.Turn(o.PrefixDelimiter != 0)
 	s.verbosity.Store(int64(o.Verbosity))
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	loops := min(o.Threads, runtime.NumCPU())
@@ -78,7 +86,8 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 		Pace:        max(0, o.Pace),
 		Heap:        holds.New(func() int { return heapLimit }, holds.Grace),
 		Pages:       holds.New(func() int { return int(c.Limit() / 2) }, holds.Grace),
-		OnClose:     s.forget,
+		Observer:    s.observer,
+		OnClose:     s.closed,
 	}
 	if err := s.chooseIO(loops); err != nil {
 		return nil, err

@@ -51,6 +51,7 @@ var transcriptOptions = map[string]func(*Options){
 	"-F":       func(o *Options) { o.DisableFlush = true },
 	"-X":       func(o *Options) { o.DisableDump = true },
 	"-C":       func(o *Options) { o.DisableCAS = true },
+	"-W":       func(o *Options) { o.DisableWatch = true },
 	"-Y":       func(o *Options) { o.TextAuth, o.Authenticate = true, rightLogin },
 	"-S":       func(o *Options) { o.SASL, o.Authenticate = true, rightLogin },
 	"-Bascii":  func(o *Options) { o.Protocol = ASCII },

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net"
 	"os/exec"
 	"path/filepath"
@@ -52,5 +53,27 @@ func TestRealClients(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestPHPListsEveryKeyOfSixSizes(t *testing.T) {
+	php := testenv.Program(t, "php")
+	if output, err := exec.Command(php, "-r", "new Memcached();").CombinedOutput(); err != nil {
+		testenv.Missing(t, "the client library is not installed: "+string(output))
+	}
+	s := Start(t, "-m", "128")
+	// At about 80 bytes a line, one class's dump would end before half of these.
+	const keys = 60_000
+	var sets strings.Builder
+	for i := range keys {
+		size := []int{10, 50, 150, 400, 900, 2000}[i%6]
+		fmt.Fprintf(&sets, "set %060d 0 0 %d noreply\r\n%0*d\r\n", i, size, size, 0)
+	}
+	Dial(t, s.Addr).Expect(sets.String()+"mn", "MN")
+	host, port, _ := net.SplitHostPort(s.Addr)
+	p := Launch(t, exec.Command(php, "-r", `$m = new Memcached(); $m->setOption(Memcached::OPT_POLL_TIMEOUT, 30000);
+		$m->addServer($argv[1], (int) $argv[2]); echo count(array_unique($m->getAllKeys()));`, host, port))
+	if p.Wait() != 0 || p.Output() != fmt.Sprint(keys) {
+		t.Errorf("getAllKeys found %s of %d", p.Output(), keys)
 	}
 }

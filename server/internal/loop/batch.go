@@ -141,12 +141,16 @@ func (l *Loop) answerRun(b *batch, r *run, requests []protocol.Request) (ok bool
 			}
 		}
 	}()
+	observed := l.Observer.Active()
 	for i := range requests {
 		request := &requests[i]
 		for left, last := int(request.Ops), false; !last; {
 			ops := l.take(b, r, left)
 			left -= len(ops)
 			last = left == 0
+			if observed {
+				l.Observer.Observe(r.conn.ID, request.Form, ops)
+			}
 			l.reply(request, ops, last)
 		}
 	}

@@ -66,6 +66,7 @@ type Conn struct {
 	unparsed    bool // the parser stopped before it ran out of input
 	blocked     bool // the socket has no room
 	broken      bool // nothing more is read or sent
+	TimedOut    bool // Config.IdleTimeout closed it
 
 	state      atomic.Uint32
 	lastSecond atomic.Uint32 // active, for other goroutines

@@ -30,6 +30,7 @@ type Config struct {
 	Pace time.Duration
 	// Heap and Pages bound what connections hold of the Go heap and of the cache.
 	Heap, Pages *holds.Account
+	Observer    protocol.Observer
 	// OnClose is called before the client can see the close.
 	OnClose func(*Conn)
 

@@ -35,6 +35,7 @@ func (l *Loop) sweep() {
 			l.sweepDraining(c)
 		case c.wait == forInput && l.now-c.active >= l.IdleTimeout:
 			l.tally.Counts[stats.IdleKicks]++
+			c.TimedOut = true
 			l.kill(c)
 		default:
 			l.sweepBy(max(c.active+l.IdleTimeout, l.now+l.IdleTimeout/16))
@@ -45,7 +46,7 @@ func (l *Loop) sweep() {
 func (l *Loop) sweepDraining(c *Conn) {
 	quiet := l.now - max(c.active, l.drainedAt)
 	if c.task != nil && c.task.endless {
-		c.task.cancel()
+		c.task.interrupt()
 	}
 	switch {
 	case c.wait != forInput && c.wait != forRoom && c.wait != forMemory:
@@ -94,7 +95,7 @@ func (l *Loop) discard(c *Conn, data []byte) {
 	case err == nil:
 		l.poller.Want(c.socket, transport.Readable)
 	case c.task != nil:
-		c.task.cancel()
+		c.task.interrupt()
 	case c.wait == forInput: // no more input can come
 		l.drop(c)
 	}

@@ -20,7 +20,24 @@ type task struct {
 	resume chan struct{}
 
 	// These belong to the loop.
-	paused, endless bool
+	paused, endless, ended bool
+	counted                bool // in Loop.away
+}
+
+// recount keeps a task out of Loop.away while it waits for its client or, if it is endless, for an event.
+func (t *task) recount() {
+	away := !t.paused && !t.ended && (!t.endless || t.Context.Err() != nil)
+	if away && !t.counted {
+		t.loop.away++
+	} else if !away && t.counted {
+		t.loop.away--
+	}
+	t.counted = away
+}
+
+func (t *task) interrupt() {
+	t.cancel()
+	t.recount()
 }
 
 func (l *Loop) startTask(c *Conn) {
@@ -40,12 +57,13 @@ func (l *Loop) startTask(c *Conn) {
 	t.Link, t.Client, t.Peer = t, c.ID, c.Peer
 	t.Context, t.cancel = context.WithCancel(context.Background())
 	c.task, c.wait = t, forTask
-	l.away++
+	t.recount()
 	go func() {
 		panicked := l.perform(c, work, &t.Reply)
 		t.cancel()
 		l.post(func() {
-			l.away--
+			t.ended = true
+			t.recount()
 			c.task, t.HangUp = nil, t.HangUp || t.endless
 			l.endTask(c, &t.Reply, t.began, panicked)
 		})
@@ -85,7 +103,7 @@ func (l *Loop) forward(c *Conn, w *protocol.Reply, began time.Duration) {
 func (l *Loop) advanceTask(c *Conn) {
 	t := c.task
 	if c.broken {
-		t.cancel()
+		t.interrupt()
 		l.freeBacklog(c)
 	}
 	if c.backlog != nil {
@@ -94,7 +112,7 @@ func (l *Loop) advanceTask(c *Conn) {
 	}
 	if c.wait = forTask; t.paused {
 		t.paused = false
-		l.away++
+		t.recount()
 		t.resume <- struct{}{}
 	}
 }
@@ -103,7 +121,7 @@ func (t *task) Deliver() {
 	l, c := t.loop, t.conn
 	l.post(func() {
 		t.paused = true
-		l.away--
+		t.recount()
 		l.forward(c, &t.Reply, t.began)
 		l.advance(c)
 	})
@@ -113,6 +131,7 @@ func (t *task) Deliver() {
 func (t *task) Endless() {
 	t.loop.post(func() {
 		t.endless = true
+		t.recount()
 		t.loop.poller.Want(t.conn.socket, transport.Readable)
 	})
 }

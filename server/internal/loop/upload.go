@@ -103,6 +103,9 @@ func (l *Loop) reserved(c *Conn, reserved, panicked bool) bool {
 		l.panicked(c)
 		l.advance(c)
 	case !reserved:
+		if l.Observer.Active() {
+			l.Observer.Observe(c.ID, u.Request.Form, u.Op[:])
+		}
 		l.reply(&u.Request, u.Op[:], true)
 		l.cut(c)
 		c.session.AbandonUpload()

@@ -5,6 +5,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/server/internal/protocol"
+	"github.com/hetmcached/hetmcached/server/internal/sizeclass"
 	"github.com/hetmcached/hetmcached/server/internal/token"
 )
 
@@ -98,6 +99,10 @@ func appendReturnFlags(b []byte, op *cache.Op, flags []byte) []byte {
 			b = token.AppendTTL(append(b, " t"...), ttl)
 		case letter == 'c' && (hit || counted || stores):
 			b = token.AppendUint(append(b, " c"...), result.CAS)
+		case letter == 's' && stores && ok:
+			b = token.AppendUint(append(b, " s"...), uint64(result.Size))
+		case letter == 's' && stores:
+			b = token.AppendUint(append(b, " s"...), uint64(len(op.Value)+op.Pages.Len()))
 		case !hit:
 		case letter == 'f':
 			b = token.AppendUint(append(b, " f"...), uint64(result.Flags))
@@ -156,6 +161,7 @@ func ReplyDebug(o *protocol.Output, r *protocol.Request, op *cache.Op) {
 	b = token.AppendUint(append(b, " la="...), uint64(result.Idle))
 	b = token.AppendUint(append(b, " cas="...), result.CAS)
 	b = append(append(b, " fetch="...), token.YesNo(result.Marks&cache.Fetched != 0)...)
-	b = token.AppendUint(append(b, " cls=1 size="...), uint64(len(op.Key))+uint64(result.Size))
+	b = token.AppendUint(append(b, " cls="...), uint64(sizeclass.Of(len(op.Key), int(result.Size), result.Flags)))
+	b = token.AppendUint(append(b, " size="...), uint64(len(op.Key))+uint64(result.Size))
 	o.Buf = append(b, '\r', '\n')
 }

@@ -44,6 +44,9 @@ func Handshake(ctx context.Context, c net.Conn, config *tls.Config) (Session, er
 	return Session{s}, s.conn.HandshakeContext(ctx)
 }
 
+// Resumed reports whether the handshake took up an earlier session.
+func (t Session) Resumed() bool { return t.secure.conn.ConnectionState().DidResume }
+
 // Adopt is the package's Adopt, for a socket that carries this session.
 func (t Session) Adopt() (*Socket, error) {
 	s, err := Adopt(t.secure.Conn)
