@@ -108,7 +108,7 @@ func parseConfig(args []string) (*config, error) {
 		return nil, errors.New("--check-device has nothing to check under --device none: leave that out")
 	}
 	c.resolveDevice(flags)
-	for _, step := range []func() error{c.applyExtended, c.resolveNetwork, c.resolveCache, c.resolveSecurity, c.resolvePaths} {
+	for _, step := range []func() error{c.applyExtended, c.resolveSecurity, c.resolveNetwork, c.resolveCache, c.resolvePaths} {
 		if err := step(); err != nil {
 			return nil, err
 		}
@@ -145,7 +145,7 @@ func (c *config) resolveNetwork() (err error) {
 		return errors.New("--pprof is served beside the metrics, which are off: give --metrics-addr HOST:PORT")
 	}
 	if c.socket == "" {
-		c.endpoints, err = parseEndpoints(c.listen, c.port, c.useTLS)
+		err = c.parseEndpoints()
 	}
 	return err
 }
@@ -168,9 +168,6 @@ func (c *config) resolveSecurity() error {
 	}
 	if c.useTLS && c.tls.Chain == "" {
 		return errors.New("-Z needs a certificate: add -o ssl_chain_cert=FILE,ssl_key=FILE")
-	}
-	if c.useTLS && c.clientAuth == tls.RequireAndVerifyClientCert && c.tls.ClientCA == "" {
-		return errors.New("client certificates are required, and none can be verified without an authority: add -o ssl_ca_cert=FILE")
 	}
 	return nil
 }

@@ -31,7 +31,7 @@ func parse(t *testing.T, line string) *config {
 func TestDefaults(t *testing.T) {
 	c := parse(t, "")
 	got := fmt.Sprintf("%v %d %d %s %s %s", c.endpoints, c.cache.Memory, c.cache.MaxValue, c.device, c.cache.Dispatch.Mode, c.metricsAddr)
-	if want := "[{127.0.0.1 11211 {false}}] 67108864 1048576 emulated adaptive 127.0.0.1:9150"; got != want || c.metricsChosen {
+	if want := "[{127.0.0.1 11211 {false 0 auto}}] 67108864 1048576 emulated adaptive 127.0.0.1:9150"; got != want || c.metricsChosen {
 		t.Errorf("got %s", got)
 	}
 }
@@ -56,7 +56,8 @@ func TestTuningFlags(t *testing.T) {
 
 func TestListenForms(t *testing.T) {
 	c := parse(t, "-p 9 -Z -o ssl_chain_cert=f -l host,host:1,::1,[::1] -l [::1]:2,notls:127.0.0.1:3,*,:4")
-	const want = "[{host 9 {true}} {host 1 {true}} {::1 9 {true}} {::1 9 {true}} {::1 2 {true}} {127.0.0.1 3 {false}} { 9 {true}} { 4 {true}}]"
+	want := strings.NewReplacer("true", "{true 0 auto}", "false", "{false 0 auto}").
+		Replace("[{host 9 true} {host 1 true} {::1 9 true} {::1 9 true} {::1 2 true} {127.0.0.1 3 false} { 9 true} { 4 true}]")
 	if got := fmt.Sprint(c.endpoints); got != want {
 		t.Errorf("got %s", got)
 	}
@@ -101,17 +102,21 @@ func TestBadCommandLines(t *testing.T) {
 		"-Z -o ssl_session_cache=maybe": "no value",
 		"-Z -o ssl_ciphers=RC4":         "no suite",
 		"-Z -o ssl_chain_cert=f,ssl_verify_mode=2": "ssl_ca_cert",
-		"-m 1024k":                   "from 2 to",
-		"-m 256g":                    "from 2 to",
-		"--mem 64":                   "--memory-file or --memory-limit",
-		"-o idle_timeout=1y":         "7d",
-		"--snapshot-max-age 600":     "unit",
-		"--device gpu":               `"opencl"`,
-		"--round-length 5":           "unit",
-		"--bus-latency -1s":          "unit",
-		"--metrics-addr 9150":        "HOST:PORT",
-		"--metrics-addr off --pprof": "--pprof",
-		"-m 64 11211":                "unexpected argument",
+		"-l mtls:host":                        "-Z",
+		"-Z -o ssl_chain_cert=f -l mtls:host": "ssl_ca_cert",
+		"-l proto[proxy]:host":                "proxy",
+		"-Y f -l proto[binary]:host":          "add -S",
+		"-m 1024k":                            "from 2 to",
+		"-m 256g":                             "from 2 to",
+		"--mem 64":                            "--memory-file or --memory-limit",
+		"-o idle_timeout=1y":                  "7d",
+		"--snapshot-max-age 600":              "unit",
+		"--device gpu":                        `"opencl"`,
+		"--round-length 5":                    "unit",
+		"--bus-latency -1s":                   "unit",
+		"--metrics-addr 9150":                 "HOST:PORT",
+		"--metrics-addr off --pprof":          "--pprof",
+		"-m 64 11211":                         "unexpected argument",
 	} {
 		if _, err := parseConfig(strings.Fields(line)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", line, err, want)

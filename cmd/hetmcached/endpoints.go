@@ -1,11 +1,15 @@
 package main
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"regexp"
 	"strings"
+
+	"github.com/hetmcached/hetmcached/server"
 )
 
 // anyPort is memcached's -p for a port of the kernel's choosing. Its 0 means no port.
@@ -20,29 +24,78 @@ type endpoint struct {
 
 // service is what a listener offers.
 type service struct {
-	tls bool
+	tls        bool
+	clientAuth tls.ClientAuthType
+	protocol   server.Protocol
 }
 
-func parseEndpoints(listen []string, port int, useTLS bool) ([]endpoint, error) {
-	entries := splitList(listen)
+func (c *config) parseEndpoints() error {
+	entries := splitList(c.listen)
 	if len(entries) == 0 {
 		entries = []string{"127.0.0.1"}
 	}
-	var endpoints []endpoint
 	for _, entry := range entries {
-		e, err := parseEndpoint(entry, port, useTLS)
+		e, err := c.parseEndpoint(entry)
 		if err != nil {
-			return nil, fmt.Errorf("-l %s: %w", entry, err)
+			return fmt.Errorf("-l %s: %w", entry, err)
 		}
-		endpoints = append(endpoints, e)
+		c.endpoints = append(c.endpoints, e)
 	}
-	return endpoints, nil
+	return nil
 }
 
-func parseEndpoint(entry string, port int, useTLS bool) (endpoint, error) {
-	host, plain := strings.CutPrefix(entry, "notls:")
-	if plain && !useTLS {
-		return endpoint{}, errors.New("notls: makes an exception to -Z, which is not given: drop the prefix")
+var listenPrefix = regexp.MustCompile(`^(notls|btls|mtls|proto\[\w*\]|tag\[[^\]]*\]|tag_[^_:]*_):`)
+
+// applyPrefix makes a listener an exception to the flags.
+func (c *config) applyPrefix(s *service, prefix string) error {
+	if strings.HasSuffix(prefix, "tls") && !c.useTLS {
+		return fmt.Errorf("%s: makes an exception to -Z, which is not given: add -Z, or drop the prefix", prefix)
+	}
+	switch prefix {
+	case "notls":
+		s.tls = false
+	case "btls":
+		s.clientAuth = tls.NoClientCert
+	case "mtls":
+		s.tls, s.clientAuth = true, tls.RequireAndVerifyClientCert
+	case "proto[ascii]":
+		s.protocol = server.ASCII
+	case "proto[binary]":
+		s.protocol = server.Binary
+	case "proto[negotiating]", "proto[auto]":
+		s.protocol = server.Auto
+	default:
+		if !strings.HasPrefix(prefix, "tag") {
+			return errors.New("use proto[ascii], proto[binary] or proto[negotiating]: there is no built-in proxy")
+		}
+		c.ignored = append(c.ignored, "-l "+prefix+":") // only memcached's proxy reads tags
+	}
+	return nil
+}
+
+// checkService refuses a listener that no client could use.
+func (c *config) checkService(s service) error {
+	switch logins := c.server.TextAuth || c.server.SASL; {
+	case s.tls && s.clientAuth == tls.RequireAndVerifyClientCert && c.tls.ClientCA == "":
+		return errors.New("client certificates are required, and none can be verified without an authority: add -o ssl_ca_cert=FILE")
+	case logins && s.protocol == server.ASCII && !c.server.TextAuth:
+		return errors.New("only ascii is allowed, and text clients cannot log in: add -Y FILE")
+	case logins && s.protocol == server.Binary && !c.server.SASL:
+		return errors.New("only binary is allowed, and binary clients cannot log in: add -S")
+	}
+	return nil
+}
+
+func (c *config) parseEndpoint(host string) (endpoint, error) {
+	port, s := c.port, service{c.useTLS, c.clientAuth, c.server.Protocol}
+	for prefix := listenPrefix.FindString(host); prefix != ""; prefix = listenPrefix.FindString(host) {
+		if err := c.applyPrefix(&s, strings.TrimSuffix(prefix, ":")); err != nil {
+			return endpoint{}, err
+		}
+		host = host[len(prefix):]
+	}
+	if err := c.checkService(s); err != nil {
+		return endpoint{}, err
 	}
 	if name, digits, err := net.SplitHostPort(host); err == nil {
 		if port, err = parseNumber(digits, anyPort, 65535); err != nil {
@@ -61,5 +114,5 @@ func parseEndpoint(entry string, port int, useTLS bool) (endpoint, error) {
 	if host == "*" {
 		host = ""
 	}
-	return endpoint{host: host, port: max(port, 0), service: service{tls: useTLS && !plain}}, nil
+	return endpoint{host: host, port: max(port, 0), service: s}, nil
 }

@@ -57,7 +57,7 @@ func (c *config) define() []group {
 
 func (c *config) networkFlags(f *pflag.FlagSet) {
 	f.VarP(number(&c.port, 11211, anyPort, 65535), "port", "p", "listen on this TCP `PORT`; -1 takes any free one and logs it")
-	f.StringArrayVarP(&c.listen, "listen", "l", nil, "`ADDR`, ADDR:PORT or [IPv6]:PORT; repeat it or use commas for several; notls:ADDR is exempt from -Z (default 127.0.0.1)")
+	f.StringArrayVarP(&c.listen, "listen", "l", nil, "`ADDR`, ADDR:PORT or [IPv6]:PORT; repeat it or use commas for several; each may have the prefixes notls:, btls:, mtls: and proto[NAME]: (default 127.0.0.1)")
 	f.VarP(path(&c.socket), "unix-socket", "s", "listen on the Unix socket `FILE` instead of TCP")
 	c.socketMode = 0o700
 	f.VarP(&c.socketMode, "unix-mask", "a", "the socket's permissions, in `OCTAL`")
@@ -89,6 +89,7 @@ func (c *config) securityFlags(f *pflag.FlagSet) {
 	f.BoolVarP(&c.server.SASL, "enable-sasl", "S", false, "let binary clients log in with SASL PLAIN, against the file of -Y or of $"+saslFileVariable)
 	f.BoolVarP(&c.server.DisableFlush, "disable-flush-all", "F", false, "refuse flush_all")
 	f.BoolVarP(&c.server.DisableDump, "disable-dumping", "X", false, "refuse the commands that list keys")
+	f.BoolVarP(&c.server.DisableWatch, "disable-watch", "W", false, "refuse the watch command, which shows keys as they are used")
 	f.BoolVarP(&c.allowShutdown, "enable-shutdown", "A", false, "allow the shutdown command")
 }
 
@@ -107,6 +108,7 @@ func (c *config) monitoringFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.metricsAddr, "metrics-addr", "127.0.0.1:9150", "`HOST:PORT` for the status page, /metrics, /healthz and /readyz, or off")
 	f.BoolVar(&c.pprof, "pprof", false, "serve /debug/pprof/ there too")
 	f.Var(choice(&c.logFormat, "console", "console", "json"), "log-format", "the `FORMAT` of logs on standard error: console or json")
+	f.VarP(character(&c.server.PrefixDelimiter), "prefix-delimiter", "D", "turn stats detail on, counting by what comes before `CHAR` in a key (default off, and a colon)")
 	f.CountVarP(&c.server.Verbosity, "verbose", "v", "also log each new connection; -vv and -vvv add nothing, since commands are never logged")
 }
 
@@ -151,7 +153,5 @@ func ignoredFlags(f *pflag.FlagSet) {
 	f.StringP("slab-growth-factor", "f", "", "there are no slab classes to space by a factor `F`")
 	f.StringP("slab-min-size", "n", "", "there is no smallest slab `SIZE`")
 	f.BoolP("enable-largepages", "L", false, "huge pages are asked for anyway")
-	f.StringP("prefix-delimiter", "D", "", "there are no statistics per key prefix to split at `CHAR`")
-	f.BoolP("disable-watch", "W", false, "there is no watch command to disable")
 	f.StringP("napi-ids", "N", "", "connections are not tied to `N` receive queues")
 }

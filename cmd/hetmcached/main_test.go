@@ -118,20 +118,21 @@ func TestServesGomemcache(t *testing.T) {
 }
 
 func TestFlagsReachTheServer(t *testing.T) {
-	s := e2e.Start(t, strings.Fields("-m8 -m16 -I 2m -t3 -c50 -R7 -b33 -M -C -F -X -A -vv -B ascii --eviction lru -o idle_timeout=600")...)
+	s := e2e.Start(t, strings.Fields("-m8 -m16 -I 2m -t3 -c50 -R7 -b33 -M -C -F -X -A -vv -B ascii --eviction lru -W -D/ -o idle_timeout=600")...)
 	c := e2e.Dial(t, s.Addr)
 	settings := c.Stats("settings")
 	for name, want := range map[string]string{
 		"maxbytes": "16777216", "item_size_max": "2097152", "num_threads": "3", "maxconns": "50", "reqs_per_event": "7",
 		"tcp_backlog": "33", "evictions": "off", "cas_enabled": "no", "flush_enabled": "no", "dump_enabled": "no",
 		"verbosity": "2", "binding_protocol": "ascii", "idle_timeout": "600", "device": "emulated", "dispatch": "adaptive",
-		"eviction_order": "lru",
+		"eviction_order": "lru", "stat_key_prefix": "/", "detail_enabled": "yes",
 	} {
 		if settings[name] != want {
 			t.Errorf("%s is %q, want %q", name, settings[name], want)
 		}
 	}
 	c.Expect("flush_all", "CLIENT_ERROR")
+	c.Expect("watch", "CLIENT_ERROR")
 	set := func(i int) string {
 		return fmt.Sprintf("set k%d 0 0 1500000\r\n%s", i, bytes.Repeat([]byte("v"), 1500000))
 	}

@@ -4,13 +4,19 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/hetmcached/hetmcached/internal/e2e"
+	"github.com/hetmcached/hetmcached/internal/testenv"
 )
 
 func TestMetricsAgreeWithStats(t *testing.T) {
@@ -40,6 +46,34 @@ func TestMetricsAgreeWithStats(t *testing.T) {
 	}
 	if series[`hetm_request_duration_seconds_count{class="store"}`] < 200 || series[`hetm_device_up{device="emulated"}`] != 1 {
 		t.Errorf("latency or device health is missing from %v", series)
+	}
+}
+
+// The names that are left out stand in docs/compatibility.md, where * is any ending.
+func TestMemcachedsStatisticsAreThereOrListedAsAbsent(t *testing.T) {
+	addr := e2e.FreeAddr(t)
+	e2e.Launch(t, exec.Command(testenv.Program(t, "memcached"), "-u", "nobody", "-l", addr))
+	e2e.Eventually(t, "memcached", func() bool { return e2e.Client(t, addr).Ping() == nil })
+	ours, theirs := e2e.Dial(t, e2e.Start(t).Addr), e2e.Dial(t, addr)
+	for _, c := range []*e2e.Conn{ours, theirs} {
+		c.Expect("set k 0 0 1\r\nv", "STORED")
+	}
+	page := e2e.Read(t, "../../docs/compatibility.md")
+	for _, group := range []string{"", "items", "settings", "slabs"} {
+		var absent []string
+		if row := regexp.MustCompile("(?m)^\\| " + strings.TrimSpace("stats "+group) + " \\| `(.*)` \\|$").FindStringSubmatch(page); row != nil {
+			absent = strings.Split(row[1], "` `")
+		}
+		got := ours.Stats(group)
+		for name := range theirs.Stats(group) {
+			listed := slices.ContainsFunc(absent, func(pattern string) bool {
+				matched, _ := filepath.Match(pattern, strings.TrimPrefix(name, "items:1:"))
+				return matched
+			})
+			if _, present := got[name]; present == listed {
+				t.Errorf("stats %s: %s: present %v, listed as absent %v", group, name, present, listed)
+			}
+		}
 	}
 }
 

@@ -106,12 +106,12 @@ func (n *node) live() error {
 func (n *node) serve() error {
 	failed := make(chan error, len(n.listeners))
 	for _, l := range n.listeners {
-		accept := n.server.Serve
+		o := server.ListenerOptions{Protocol: l.protocol}
 		if l.tls {
-			accept = n.server.ServeTLS
+			o.TLS = n.certificates.Config(l.clientAuth)
 		}
 		go func() {
-			if err := accept(l.Listener); err != nil {
+			if err := n.server.ServeOn(l.Listener, o); err != nil {
 				failed <- fmt.Errorf("serving %s: %w", l.Addr(), err)
 			}
 		}()

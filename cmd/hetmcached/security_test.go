@@ -66,6 +66,9 @@ func TestCertificatesReloadWithoutDroppingConnections(t *testing.T) {
 	install("third")
 	old.Expect("refresh_certs", "OK")
 	presents("third")
+	if stats := old.Stats(""); stats["ssl_new_sessions"] != "4" || stats["time_since_server_cert_refresh"] == "" {
+		t.Errorf("stats has %v", stats)
+	}
 
 	e2e.Write(t, key, "half written")
 	if line := old.Ask("refresh_certs"); !strings.Contains(line, "ERROR") {
@@ -110,6 +113,35 @@ func TestWhatTLSAsksOfClients(t *testing.T) {
 		}
 		if state, _ := ping(s.Addr, clients["known"]); state.DidResume != (option != "ssl_session_cache=0") {
 			t.Errorf("%s: resumed: %v", option, state.DidResume)
+		}
+	}
+}
+
+func TestListenerPrefixes(t *testing.T) {
+	ca := testcert.New(t, "ca", nil)
+	id := testcert.New(t, "both", ca)
+	files := "ssl_chain_cert=" + e2e.File(t, "pem", id.CertPEM+id.KeyPEM) + ",ssl_ca_cert=" + e2e.File(t, "ca", ca.CertPEM)
+	for mode, byDefault := range map[string]bool{"0": true, "2": false} {
+		s := e2e.Start(t, "-Z", "-o", files+",ssl_verify_mode="+mode, "-l", "127.0.0.1,btls:127.0.0.1,mtls:tag[a]:127.0.0.1:-1")
+		// One cache of sessions, so that a session from btls is offered to mtls.
+		anonymous := &tls.Config{RootCAs: ca.Pool(), ClientSessionCache: tls.NewLRUClientSessionCache(1)}
+		for i, admitted := range []bool{byDefault, true, false} {
+			if _, err := ping(s.Listen[i], anonymous); (err == nil) != admitted {
+				t.Errorf("mode %s, listener %d, no certificate: %v", mode, i, err)
+			}
+			_, err := ping(s.Listen[i], &tls.Config{RootCAs: ca.Pool(), Certificates: []tls.Certificate{id.Pair}})
+			must(t, err)
+		}
+	}
+
+	s := e2e.Start(t, "-B", "ascii", "-l", "127.0.0.1,proto[ascii]:127.0.0.1,proto[binary]:127.0.0.1,tag_b_:proto[negotiating]:127.0.0.1")
+	const noop = "\x80\x0a" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"
+	for i, want := range []string{"text", "text", "binary", "text binary"} {
+		text := e2e.Dial(t, s.Listen[i]).Ask("mn") == "MN"
+		// The response's opcode is a line feed.
+		binary := e2e.Dial(t, s.Listen[i]).Ask(noop) == "\x81"
+		if text != strings.Contains(want, "text") || binary != strings.Contains(want, "binary") {
+			t.Errorf("listener %d: text %v, binary %v", i, text, binary)
 		}
 	}
 }

@@ -72,6 +72,16 @@ func path(target *string) value[string] {
 	}, func(text string) string { return text }}
 }
 
+// character keeps the first byte, as memcached does.
+func character(target *byte) value[byte] {
+	return value[byte]{target, func(text string) (byte, error) {
+		if text == "" {
+			return 0, errors.New("give a character")
+		}
+		return text[0], nil
+	}, func(b byte) string { return string([]byte{b}) }}
+}
+
 func duration(target *time.Duration) value[time.Duration] {
 	return value[time.Duration]{target, parseDuration, time.Duration.String}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -98,6 +99,7 @@ func (n *node) openServer() (err error) {
 	}
 	if n.certificates != nil {
 		o.TLS, o.ReloadTLS = n.certificates.Config(n.config.clientAuth), n.reloadCertificates
+		o.TLSLoaded = n.certificates.Loaded
 	}
 	o.Pace = cmp.Or(o.Pace, -1)
 	o.Threads = spareProcessors(o.Threads)
@@ -119,13 +121,13 @@ func (c *config) settings() []server.Setting {
 	add("device", c.device)
 	add("dispatch", string(c.cache.Dispatch.Mode))
 	add("conflict_policy", string(cmp.Or(c.cache.Region.Policy, hetm.FavorCPU)))
-	if c.useTLS {
-		add("ssl_chain_cert", c.tls.Chain)
-		add("ssl_key", c.tls.Key)
-		add("ssl_ca_cert", c.tls.ClientCA)
-		add("ssl_ciphers", c.cipherList)
-		add("ssl_verify_mode", strconv.Itoa(slices.Index(verifyModes, c.clientAuth)))
-		add("ssl_min_version", fmt.Sprintf("tlsv1.%d", c.tls.MinVersion-tls.VersionTLS10))
-	}
+	add("ssl_chain_cert", c.tls.Chain)
+	add("ssl_key", c.tls.Key)
+	add("ssl_keyformat", map[bool]string{false: "1", true: "2"}[c.tls.KeyIsDER])
+	add("ssl_ca_cert", c.tls.ClientCA)
+	add("ssl_ciphers", strings.Join(strings.Fields(c.cipherList), ":"))
+	add("ssl_verify_mode", strconv.Itoa(slices.Index(verifyModes, c.clientAuth)))
+	add("ssl_min_version", fmt.Sprintf("tlsv1.%d", c.tls.MinVersion-tls.VersionTLS10))
+	add("ssl_session_cache", map[bool]string{false: "no", true: "yes"}[c.useTLS && !c.tls.NoResumption])
 	return s
 }

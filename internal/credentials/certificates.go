@@ -33,6 +33,7 @@ type Certificates struct {
 }
 
 type loaded struct {
+	at   time.Time
 	pair tls.Certificate
 	// configs has one entry for each thing that a listener may ask of clients.
 	configs [tls.RequireAndVerifyClientCert + 1]*tls.Config
@@ -67,7 +68,7 @@ func (c *Certificates) Reload() error {
 	for _, authority := range authorities {
 		pool.AddCert(authority)
 	}
-	next := &loaded{pair: pair}
+	next := &loaded{at: time.Now(), pair: pair}
 	for auth := range next.configs {
 		next.configs[auth] = &tls.Config{
 			Certificates: []tls.Certificate{pair}, ClientAuth: tls.ClientAuthType(auth), ClientCAs: pool,
@@ -154,6 +155,9 @@ func (c *Certificates) Config(auth tls.ClientAuthType) *tls.Config {
 		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return c.current.Load().configs[auth], nil },
 	}
 }
+
+// Loaded is when the files in use were read.
+func (c *Certificates) Loaded() time.Time { return c.current.Load().at }
 
 // Expiry is when the server's certificate stops being valid.
 func (c *Certificates) Expiry() time.Time { return c.current.Load().pair.Leaf.NotAfter }
