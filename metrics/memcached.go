@@ -44,7 +44,7 @@ func (out sink) commands(c server.Commands) {
 		count(c.Flushes, "flush", "hit")
 	out.counter("memcached_item_too_large_total", "Values refused for being larger than -I.").count(c.TooLarge)
 	out.counter("memcached_item_no_memory_total", "Values refused because memory was full under -M.").count(c.NoMemory)
-	out.counter("memcached_slab_items_outofmemory_total", "Values refused for lack of memory, all under slab 1.", "slab").count(c.NoMemory, "1")
+	out.counter("memcached_slab_items_outofmemory_total", "Values refused for lack of memory.", "slab").count(c.NoMemory, "1")
 	out.counter("hetm_logins_total", "Attempts to authenticate.", "status").
 		count(c.Auths-min(c.Auths, c.AuthErrors), "accepted").count(c.AuthErrors, "refused")
 	out.counter("hetm_multikey_transactions_total", "Multi-key transactions by outcome.", "status").
@@ -83,9 +83,14 @@ func (out sink) items(s *cache.Stats) {
 	out.gauge("memcached_current_items", "Items held.").count(s.Items)
 	out.gauge("memcached_current_bytes", "Bytes of the items held: headers, keys and values.").count(s.Bytes)
 	out.gauge("memcached_limit_bytes", "The size of one replica, -m.").count(s.Limit)
-	out.gauge("memcached_malloced_bytes", "The part of the limit that is set aside for items; the rest is index.").count(s.ArenaBytes)
+	out.gauge("memcached_malloced_bytes", "The part of the limit that the index leaves for items now.").count(s.ArenaBytes)
 	out.counter("memcached_items_total", "Items ever stored.").count(s.Stored)
 	out.counter("memcached_items_evicted_total", "Live items dropped to make room.").count(s.Evictions)
 	out.counter("memcached_items_reclaimed_total", "Expired items removed.").count(s.Reclaimed)
-	out.gauge("hetm_index_slots", "The most items that the index can hold.").count(s.IndexSlots)
+	out.counter("memcached_slab_items_evicted_unfetched_total", "Evicted items that had never been read.", "slab").count(s.EvictedUnfetched, "1")
+	out.counter("memcached_slab_items_evicted_nonzero_total", "Evicted items that had an expiry.", "slab").count(s.EvictedNonzero, "1")
+	out.gauge("memcached_slab_items_evicted_time_seconds", "How long the last evicted item had been idle.", "slab").add(s.EvictedIdle.Seconds(), "1")
+	out.counter("memcached_slab_items_expired_unfetched_total", "Expired items removed that had never been read.", "slab").count(s.ExpiredUnfetched, "1")
+	out.counter("hetm_cleaned_bytes_total", "Bytes copied to win memory back or to resize the index.").count(s.Moved)
+	out.gauge("hetm_index_slots", "Slots in the index now. It grows and shrinks with the number of items.").count(s.IndexSlots)
 }

@@ -101,7 +101,7 @@ func TestEveryStatisticIsExported(t *testing.T) {
 	var s snapshots
 	render := func() string {
 		families := slices.DeleteFunc(gather(t, s.source()), func(f *dto.MetricFamily) bool {
-			return strings.HasSuffix(f.GetName(), "time_seconds") || strings.HasPrefix(f.GetName(), "memcached_process")
+			return f.GetName() == "memcached_time_seconds" || f.GetName() == "memcached_uptime_seconds" || strings.HasPrefix(f.GetName(), "memcached_process")
 		})
 		return fmt.Sprint(families)
 	}

@@ -130,7 +130,7 @@ func (now *snapshot) totals() []statistic {
 		{"evicted_nonzero", held.EvictedNonzero},
 		{"reclaimed", held.Reclaimed},
 		{"expired_unfetched", held.ExpiredUnfetched},
-		{"bytes_moved", held.Moved},
+		{"cleaned_bytes", held.Moved},
 		{"tx_committed", c.TxCommitted},
 		{"tx_aborted", c.TxAborted},
 		{"tx_refused", c.TxRefused},
