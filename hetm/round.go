@@ -1,6 +1,9 @@
 package hetm
 
-import "time"
+import (
+	"math/bits"
+	"time"
+)
 
 // round is the device's speculative work since the replicas last agreed.
 //
@@ -28,7 +31,7 @@ type round struct {
 	cpuLost   Partitions
 	terms     *terms
 	full      bool
-	contested bool // the CPU wrote while it held speculative work
+	cpuWrites uint64 // committed while it held speculative work
 	lastBatch time.Time
 }
 
@@ -248,9 +251,9 @@ func (d *driver) endRoundAs(discarded Status) {
 		d.stats.WastedTime += b.took * time.Duration(n) / time.Duration(len(b.Results))
 	}
 	d.stats.Rounds++
-	if r.contested {
-		d.stats.RoundsContested++
-		r.contested = false
+	if r.cpuWrites > 0 {
+		d.stats.Contests[min((bits.Len64(r.cpuWrites-1)+1)/2, len(d.stats.Contests)-1)]++
+		r.cpuWrites = 0
 	}
 	if r.lost|r.cpuLost != 0 {
 		d.stats.RoundsAborted++

@@ -109,7 +109,7 @@ func (d *driver) cut() {
 		var commits uint64
 		if d.log, commits = w.log.drain(d.log, side); d.round.tally.touched != 0 {
 			d.stats.CPURoundWrites += commits
-			d.round.contested = d.round.contested || commits > 0
+			d.round.cpuWrites += commits
 		}
 	}
 	d.restamp()

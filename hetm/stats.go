@@ -23,8 +23,9 @@ type Stats struct {
 	// CPURoundWrites counts updating CPU commits that were validated against
 	// speculative device work: those that could have cost the device a round.
 	CPURoundWrites uint64
-	// RoundsContested counts the rounds that met at least one of those commits.
-	RoundsContested uint64
+	// Contests[i] counts the rounds that met at most 4^i of those commits and more
+	// than 4^(i-1); the last bucket also takes everything above.
+	Contests [7]uint64
 
 	DeviceConflicts uint64 // device attempts aborted by another kernel thread
 	DeviceCapacity  uint64 // calls that the device could not run

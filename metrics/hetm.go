@@ -56,7 +56,8 @@ func (out sink) region(s *hetm.Stats) {
 	out.counter("hetm_hardware_disturbed_total", "Hardware attempts aborted by an interrupt, a page fault or a system call.").count(s.CPUDisturbed)
 	out.counter("hetm_serial_transactions_total", "CPU transactions that ran in the serial fall-back.").count(s.CPUSerial)
 	out.counter("hetm_cpu_round_writes_total", "CPU writes that were validated against speculative device work.").count(s.CPURoundWrites)
-	out.counter("hetm_rounds_contested_total", "Rounds in which the CPU wrote beside speculative device work.").count(s.RoundsContested)
+	contests := prometheus.NewDesc("hetm_round_contest_writes", "CPU writes that a round met beside its speculative work, if any.", nil, nil)
+	out.histogram(contests, s.Contests[:], func(bucket int) float64 { return math.Ldexp(1, 2*bucket) }, float64(s.CPURoundWrites))
 	out.counter("hetm_phase_seconds_total", "Time spent in each phase of rounds.", "phase").
 		add(s.ExecuteTime.Seconds(), "execute").add(s.ValidateTime.Seconds(), "validate").add(s.MergeTime.Seconds(), "merge")
 	out.counter("hetm_cpu_blocked_seconds_total", "Time that the CPU side was held still for rounds.").add(s.BlockedTime.Seconds())

@@ -26,7 +26,6 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"rounds_aborted", r.RoundsAborted},
 		{"rounds_cut", r.RoundsCut},
 		{"rounds_fenced", r.RoundsFenced},
-		{"rounds_contested", r.RoundsContested},
 		{"overlaps", r.Overlaps},
 		{"batches", r.Batches},
 		{"batches_pipelined", r.Pipelined},
@@ -65,6 +64,13 @@ func hetmStatistics(s cache.Stats) []statistic {
 			bound = "max"
 		}
 		list = append(list, statistic{"batches_up_to_" + bound, n})
+	}
+	for i, n := range r.Contests {
+		bound := strconv.Itoa(1 << (2 * i))
+		if i == len(r.Contests)-1 {
+			bound = "max"
+		}
+		list = append(list, statistic{"contests_up_to_" + bound, n})
 	}
 	for i, n := range r.Pauses {
 		bound := strconv.Itoa(1<<(2*i)) + "us"
