@@ -16,7 +16,7 @@ func TestPlanLabelsEveryFigure(t *testing.T) {
 	for line := range strings.Lines(table) {
 		sources[strings.Fields(line)[0]]++
 	}
-	if len(sources) != 5 || sources["unknown"] != 1 || sources["given"] != 3 || sources["assumed"] != 2 || sources["advised"] != 2 || sources["predicted"] < 7 {
+	if len(sources) != 5 || sources["unknown"] != 2 || sources["given"] != 3 || sources["assumed"] != 2 || sources["advised"] != 2 || sources["predicted"] < 7 {
 		t.Errorf("lines by source: %v\n%s", sources, stdout)
 	}
 	if !strings.Contains(stdout, "\nhetmcached -m 128 -t 2 ") {

@@ -13,7 +13,7 @@ type Rounds struct {
 	Keys       Popularity
 	WriteShare float64 // of operations
 	// SetWrites is how many of the index's granules a write changes, out of Sets.
-	// Each of the device's writes reads one and a half.
+	// Each of the device's writes reads two.
 	SetWrites, Sets float64
 	// Contested is the share of keys that the device runs: 1 if it runs any, a
 	// half if it keeps to those at home there. The rates count only such keys.
@@ -26,6 +26,10 @@ type Rounds struct {
 	// The CPU's operations come in jobs of Burst, which run for BurstTime seconds.
 	Burst, BurstTime float64
 
+	// CPUWrites, if it is known, replaces those four: how many writes the CPU makes
+	// in a share of the rounds.
+	CPUWrites []RoundSize
+
 	// Neighbours is how many other items share a granule with an item.
 	Neighbours float64
 	Partitions int
@@ -34,8 +38,9 @@ type Rounds struct {
 	Patience int
 }
 
-// setReads lies between a hit in a sparse index and a miss, which reads both sets.
-const setReads = 1.5
+// setReads is for the dense index of a full cache: a hit reads one set or two,
+// and an insert more when both are full.
+const setReads = 2
 
 // RoundSize is how many operations the device runs in a share of the rounds. Many
 // small rounds and a few large ones abort less often than rounds of their mean size.
@@ -59,13 +64,13 @@ func Neighbours(itemBytes, align, granule float64) (n float64) {
 // Predict averages over how many of the CPU's jobs meet a round, and over the
 // hash seed, which decides where the popular keys live.
 func (r Rounds) Predict() Conflicts {
-	if r.CPURate*r.Window*r.WriteShare*r.Contested == 0 || len(r.Sizes) == 0 {
+	cpuWrites := r.cpuWrites()
+	if r.WriteShare*r.Contested == 0 || len(r.Sizes) == 0 || len(cpuWrites) == 0 {
 		return Conflicts{}
 	}
-	jobs := r.CPURate / r.Burst * (r.Window + r.BurstTime)
 	// A write that ships before a later batch runs does not conflict with it.
 	batches := max(1, r.Batches)
-	writesPerJob := r.CPURate * r.Window / jobs * r.WriteShare * (batches + 1) / (2 * batches)
+	exposed := (batches + 1) / (2 * batches)
 
 	var c Conflicts
 	shares := r.partitionShares(max(1, int(float64(r.Partitions)*r.Contested)))
@@ -75,13 +80,13 @@ func (r Rounds) Predict() Conflicts {
 		for p, share := range shares {
 			touches[p] -= size.Share * math.Expm1(-share*deviceWrites)
 		}
-		forPoisson(jobs, func(n, chance float64) {
-			r.hazards(deviceWrites, n*writesPerJob, hazards)
+		for _, cpu := range cpuWrites {
+			r.hazards(deviceWrites, cpu.Ops*exposed, hazards)
 			for p, h := range hazards {
-				losses[p] -= size.Share * chance * math.Expm1(-h)
+				losses[p] -= size.Share * cpu.Share * math.Expm1(-h)
 			}
-			c.Aborted -= size.Share * chance * math.Expm1(-floats.Sum(hazards))
-		})
+			c.Aborted -= size.Share * cpu.Share * math.Expm1(-floats.Sum(hazards))
+		}
 	}
 	for p, share := range shares {
 		// Only a round that touched a partition has work to lose there.
@@ -90,6 +95,15 @@ func (r Rounds) Predict() Conflicts {
 	}
 	open := 1 - r.fencedShare(losses)
 	return Conflicts{min(1, c.Aborted) * open, min(1, c.Lost) * open}
+}
+
+func (r Rounds) cpuWrites() []RoundSize {
+	writes := r.CPUWrites
+	if mean := r.CPURate * r.Window * r.WriteShare; mean > 0 {
+		jobs := r.CPURate / r.Burst * (r.Window + r.BurstTime)
+		forPoisson(jobs, func(n, chance float64) { writes = append(writes, RoundSize{n * mean / jobs, chance}) })
+	}
+	return writes
 }
 
 // hazards sets, for each partition, −ln of its chance of no conflict. The most

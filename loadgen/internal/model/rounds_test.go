@@ -64,7 +64,7 @@ func (c roundsCase) play(t *testing.T, rounds int) (aborted float64) {
 			size = c.Sizes[1]
 		}
 		for range int(size.Ops) {
-			write(1.5, func(g granule) { touched[g], lost[g.partition] = true, false })
+			write(2, func(g granule) { touched[g], lost[g.partition] = true, false })
 		}
 		for range int(jobs.Rand()) {
 			start := random.Float64()*(c.Window+c.BurstTime) - c.BurstTime

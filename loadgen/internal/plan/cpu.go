@@ -58,7 +58,7 @@ func (p *Plan) solveCPU(budget int) (CPU, error) {
 		Count: min(o.Threads, o.Connections), Budget: budget,
 		Accesses: 2, Granules: max(1, 1/meet), WriteProb: o.writeShare(),
 		Work: o.Costs.Op.Seconds(), Serial: o.Costs.Op.Seconds(),
-		TxShare: 0.5, Other: o.Costs.Protocol.Seconds() + o.Costs.Exchange.Seconds()/o.jobKeys(),
+		TxShare: 0.5, Other: o.Costs.Protocol.Seconds() + o.Costs.Exchange.Seconds()/o.exchangeKeys(),
 	}
 	var refusal string
 	r, err := t.Solve()

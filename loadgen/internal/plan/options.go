@@ -95,8 +95,24 @@ func (o Options) keysPerRequest() float64 {
 // writeShare is of key operations, which a multiget has many of.
 func (o Options) writeShare() float64 { return (1 - o.Workload.GetRatio) / o.keysPerRequest() }
 
-// jobKeys is how many key operations reach the dispatcher together.
-func (o Options) jobKeys() float64 { return float64(min(o.Depth, jobRequests)) * o.keysPerRequest() }
+// exchangeKeys is how many key operations a connection sends at once.
+func (o Options) exchangeKeys() float64 {
+	return float64(min(o.Depth, jobRequests)) * o.keysPerRequest()
+}
+
+// loopKeys is the most that one of the server's loops can gather into a job.
+func (o Options) loopKeys() float64 {
+	return max(o.exchangeKeys(), min(o.exchangeKeys()*float64(o.Connections)/float64(o.Threads), jobRequests))
+}
+
+// jobKeys is how many key operations reach the dispatcher together. A loop that
+// keeps up with a fixed rate gathers nothing, and a busy one half of what it might.
+func (o Options) jobKeys() float64 {
+	if o.Rate > 0 {
+		return o.exchangeKeys()
+	}
+	return max(o.exchangeKeys(), o.loopKeys()/2)
+}
 
 // maxValueMiB is the server's -I.
 func (o Options) maxValueMiB() int { return max(1, (o.Workload.ValueSize.Max()+mib-1)/mib) }

@@ -93,6 +93,22 @@ func TestShortRoundsAreNotPredictedFromFlags(t *testing.T) {
 	if p := mustMake(t, o); p.Rounds.AbortsUnknown || p.Rounds.AbortShare < 0.1 {
 		t.Errorf("a slow bus:\n%s", p)
 	}
+	o.Dispatch = dispatch.Adaptive
+	if p := mustMake(t, o); !p.Rounds.AbortsUnknown {
+		t.Errorf("a slow bus that adaptive may not use:\n%s", p)
+	}
+}
+
+func TestACrowdOfPlainClientsReachesTheDevice(t *testing.T) {
+	o := Default()
+	o.Threads = 2
+	if p := mustMake(t, o); p.Rounds.DeviceShare != 0 {
+		t.Errorf("16 connections: %+v", p.Rounds)
+	}
+	o.Connections = 512
+	if p := mustMake(t, o); p.Rounds.DeviceShare < 0.2 {
+		t.Errorf("512 connections: %+v", p.Rounds)
+	}
 }
 
 func TestOnlyContestedRoundsAbort(t *testing.T) {
@@ -101,7 +117,7 @@ func TestOnlyContestedRoundsAbort(t *testing.T) {
 	p := mustMake(t, o)
 	// On one key, every round that meets a write is lost.
 	for _, contested := range []float64{0, 0.05, 0.5, 1} {
-		counted := Counted{Sizes: []model.RoundSize{{Ops: 100, Share: 1}}, Batches: 1, Contested: contested, CPUWrites: 200 * contested}
+		counted := Counted{Sizes: []model.RoundSize{{Ops: 100, Share: 1}}, Batches: 1, CPUWrites: []model.RoundSize{{Ops: 200, Share: contested}}, Crossing: 1}
 		near(t, "share of rounds aborted", p.ConflictsGiven(counted).Aborted, contested, 0.01)
 	}
 }

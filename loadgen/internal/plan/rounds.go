@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/hetmcached/hetmcached/dispatch"
+	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 )
 
@@ -17,8 +18,8 @@ type Rounds struct {
 	// BackloggedAbortShare is for a device that never runs dry, so that its rounds
 	// last until the round length.
 	BackloggedAbortShare float64 `json:"backlogged_abort_share"`
-	// AbortsUnknown is set when rounds are too short to predict. AbortShare and
-	// LostShare are then zero.
+	// AbortsUnknown is set when rounds are too short to predict, or run only when
+	// adaptive finds that they pay. AbortShare and LostShare are then zero.
 	AbortsUnknown bool `json:"aborts_unknown"`
 }
 
@@ -37,9 +38,12 @@ type Traffic struct {
 type Counted struct {
 	Sizes   []model.RoundSize
 	Batches float64 // in a round
-	// Contested is the share of rounds that met a CPU write, and CPUWrites the mean
-	// number that a round met, on keys that the device also runs.
-	Contested, CPUWrites float64
+	// CPUWrites is how many writes of the CPU a share of the rounds met, and
+	// Crossing the share of those on keys that the device also runs.
+	CPUWrites []model.RoundSize
+	Crossing  float64
+	// Padded is the share of items that the device stored, each in whole lines.
+	Padded float64
 }
 
 // The server's defaults and limits.
@@ -49,7 +53,7 @@ const (
 	minBatch           = 32
 	maxBatch           = 1024
 	roundBatches       = 8
-	jobRequests        = 256
+	jobRequests        = 256 // from one connection, or gathered from several
 	// A batch costs three calls to the device: validate, apply and launch. Ending
 	// a round costs as many.
 	callsPerStep = 3
@@ -75,32 +79,32 @@ func (p *Plan) Conflicts(t Traffic) model.Conflicts {
 	if cores := float64(o.Threads); cores > 1 {
 		t.CPURate *= (cores - 1) / (cores - min(1, t.DeviceBusy))
 	}
-	r := p.rounds(t.Sizes, t.Batches)
+	r := p.rounds(t.Sizes, t.Batches, 0.5)
 	r.Window, r.CPURate, r.Patience = t.Window, t.CPURate, patience
 	r.Burst, r.BurstTime = o.jobKeys()*o.contested(), o.jobKeys()*o.Costs.Op.Seconds()
 	return r.Predict()
 }
 
 // ConflictsGiven predicts the rounds of the planned server from its counters.
-// Writes come in bursts, whose mean number in a round follows from the share of
-// rounds that met none. Those include the rounds that the device cannot lose.
+// The rounds that the device cannot lose are among those that met no write.
 func (p *Plan) ConflictsGiven(c Counted) model.Conflicts {
-	r := p.rounds(c.Sizes, c.Batches)
-	var writing float64 // only a round with a write of its own counts the CPU's
+	r := p.rounds(c.Sizes, c.Batches, c.Padded)
+	var writing float64
 	for _, size := range c.Sizes {
 		writing -= size.Share * math.Expm1(-size.Ops*r.WriteShare)
 	}
-	if writing*c.Contested == 0 {
+	if writing == 0 {
 		return model.Conflicts{}
 	}
-	bursts := -math.Log1p(-min(c.Contested/writing, 1-1e-6))
-	r.Window, r.CPURate = 1, c.CPUWrites/writing/r.WriteShare
-	r.Burst = r.CPURate / bursts
+	for _, met := range c.CPUWrites {
+		// Only a round with a write of its own counts the CPU's.
+		r.CPUWrites = append(r.CPUWrites, model.RoundSize{Ops: met.Ops * c.Crossing, Share: met.Share / writing})
+	}
 	return r.Predict()
 }
 
 // rounds is the model without the CPU's pace.
-func (p *Plan) rounds(sizes []model.RoundSize, batches float64) model.Rounds {
+func (p *Plan) rounds(sizes []model.RoundSize, batches, padded float64) model.Rounds {
 	o := p.Settings
 	align := itemAlign
 	for fixedSizes(o.Workload) && align < o.Granule && int(p.itemSpan)%(2*align) == 0 {
@@ -109,17 +113,18 @@ func (p *Plan) rounds(sizes []model.RoundSize, batches float64) model.Rounds {
 	return model.Rounds{
 		Keys: p.keys, WriteShare: o.writeShare(), SetWrites: p.setWrites(), Sets: p.sets * setBytes / float64(o.Granule), Contested: o.contested(),
 		Sizes: sizes, Batches: batches, Partitions: p.placement.Partitions,
-		Neighbours: model.Neighbours(p.itemSpan, float64(align), float64(o.Granule)),
+		Neighbours: (1-padded)*model.Neighbours(p.itemSpan, float64(align), float64(o.Granule)) +
+			padded*model.Neighbours(math.Ceil(p.itemSpan/hetm.LineSize)*hetm.LineSize, hetm.LineSize, float64(o.Granule)),
 	}
 }
 
 // setWrites is how many of the index's sets a write changes: one if the item is
-// new or moves, and another for the item that a new one evicts.
+// new or moves. A new one also evicts an item, and the cleaner spares about one more.
 func (p *Plan) setWrites() float64 {
 	if p.Settings.Workload.Resize {
-		return 1 + p.Memory.MissShare
+		return 1 + 2*p.Memory.MissShare
 	}
-	return 2 * p.Memory.MissShare
+	return 3 * p.Memory.MissShare
 }
 
 // offer returns how many of a job's keys the device is offered, and the share
@@ -160,7 +165,7 @@ func (p *Plan) planRounds() {
 		*r = Rounds{}
 	} else {
 		c := p.Conflicts(traffic)
-		if r.AbortsUnknown = c.Aborted > 0 && traffic.Window < shortRound.Seconds(); !r.AbortsUnknown {
+		if r.AbortsUnknown = c.Aborted > 0 && (traffic.Window < shortRound.Seconds() || o.Dispatch == dispatch.Adaptive); !r.AbortsUnknown {
 			r.AbortShare, r.LostShare = c.Aborted, c.Lost
 		}
 	}
@@ -171,14 +176,14 @@ func (p *Plan) planRounds() {
 }
 
 // traffic predicts the pace of the sides. An idle device takes the next job on
-// offer and runs it as a round. Jobs that come during the round go to the CPU,
-// and those that come while that is paused are split between the sides.
+// offer and runs it as a round. Jobs that come during the round go to the CPU.
 func (p *Plan) traffic() Traffic {
 	o := p.Settings
 	keys, share := o.offer()
 	jobs, pause := p.KeysPerSecond/o.jobKeys(), o.batchSeconds(0)
-	backlog := keys * min(1, 2*share) * min(float64(o.Connections-1), jobs*pause) / 2
-	size := min(keys+backlog, maxBatch)
+	// What a loop gathered during the last pause is the first job of half the rounds.
+	gathered := min(p.KeysPerSecond*pause/float64(o.Threads), o.loopKeys())
+	size := max(keys, keys/o.jobKeys()*gathered/2)
 
 	// Before it pauses the CPU, a round ships logs again for as long as two
 	// threads have written some, up to three times.

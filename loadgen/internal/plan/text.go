@@ -47,9 +47,15 @@ func (p *Plan) String() string {
 	case r.PerSecond == 0:
 		row("predicted", "round aborts", "none: the device is all but idle")
 	default:
-		row("predicted", "device", "{} of keys, in {} rounds/s", percent(r.DeviceShare), chart.Compact(r.PerSecond))
+		why := "rounds under " + shortRound.String() + " meet the CPU's writes as the scheduler decides"
+		if o.Dispatch == dispatch.Adaptive {
+			why = "they follow from when the device is used"
+			row("unknown", "device", "up to {} of keys; adaptive uses it only while it measures no loss", percent(r.DeviceShare))
+		} else {
+			row("predicted", "device", "{} of keys, in {} rounds/s", percent(r.DeviceShare), chart.Compact(r.PerSecond))
+		}
 		if r.AbortsUnknown {
-			row("unknown", "round aborts", "rounds under {} meet the CPU's writes as the scheduler decides; see rounds_aborted in stats hetm", shortRound.String())
+			row("unknown", "round aborts", "{}; see rounds_aborted in stats hetm", why)
 		} else {
 			row("predicted", "round aborts", "{} of rounds, losing {} of the device's writes", percent(r.AbortShare), percent(r.LostShare))
 		}
@@ -103,7 +109,7 @@ func (p *Plan) notes() string {
 		fmt.Fprintf(&text, "\nThe device is predicted to lose much of its work. Under --dispatch %s the sides share no keys.\n", dispatch.Affinity)
 	}
 	if o.hasDevice() && p.Rounds.PerSecond == 0 {
-		fmt.Fprintf(&text, "\nThe device needs %d of its own keys from a connection at once. Without that, --device none saves a replica.\n", minBatch)
+		fmt.Fprintf(&text, "\nThe device needs %d of its own keys among the requests that one thread finds waiting. Without that, --device none saves a replica.\n", minBatch)
 	}
 	return text.String()
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/hetmcached/hetmcached/dispatch"
@@ -15,7 +16,11 @@ import (
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
 )
 
-const roundsLimit = 10
+const (
+	roundsLimit = 10
+	// With fewer rounds, chance alone is half of the limit.
+	fewestRounds = 100
+)
 
 type roundsCase struct {
 	mode           dispatch.Mode
@@ -117,7 +122,11 @@ func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
 				return Findings{}, err
 			}
 		}
-		n := float64(s.Starts)
+		n := sum.rounds
+		if c.mode == dispatch.Adaptive && n < fewestRounds {
+			table.Rows = append(table.Rows, []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", n), "too few", "-", "-"})
+			continue
+		}
 		fromCounters.addPoints(sum.fromCounters/n, sum.aborted/n)
 		if sum.fromFlags /= n; !math.IsNaN(sum.fromFlags) {
 			fromFlags.addPoints(sum.fromFlags, sum.aborted/n)
@@ -146,16 +155,24 @@ func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
 	return Findings{Title: title, Cases: table, Errors: errs, Plots: map[string]chart.Chart{"plan-" + g.name + "-rounds.svg": plot}}, nil
 }
 
-// observation sums over a workload's starts. All but rounds are shares of rounds,
+// observation sums over a workload's starts. All are numbers of rounds,
 // and fromFlags is NaN where the plan says that it does not know.
 type observation struct{ rounds, aborted, fromCounters, fromFlags float64 }
 
-// batchCounters count the batches of up to 1, 4, 16 and so on operations.
-var batchCounters = []string{"batches_up_to_1", "batches_up_to_4", "batches_up_to_16", "batches_up_to_64", "batches_up_to_256", "batches_up_to_1024"}
+// The histograms' counters: of batches by their calls, and of rounds by the CPU's writes.
+var batchCounters, contestCounters = buckets("batches", 6), append(buckets("contests", 6), "contests_up_to_max")
 
-var roundCounters = append([]string{
-	"rounds", "rounds_aborted", "batches", "calls", "cpu_commits", "cpu_steals", "cpu_round_writes", "rounds_contested",
-}, batchCounters...)
+// buckets names the counters of up to 1, 4, 16 and so on.
+func buckets(histogram string, n int) (names []string) {
+	for i := range n {
+		names = append(names, fmt.Sprintf("%s_up_to_%d", histogram, 1<<(2*i)))
+	}
+	return names
+}
+
+var roundCounters = slices.Concat(batchCounters, contestCounters, []string{
+	"rounds", "rounds_aborted", "batches", "calls", "cpu_commits", "cpu_steals", "cpu_round_writes", "device_commits", "snapshot_reads",
+})
 
 func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Duration, sum *observation) error {
 	o := c.options()
@@ -181,6 +198,9 @@ func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Durat
 		for name := range n {
 			n[name] -= before[name]
 		}
+		if n["rounds"] == 0 && c.mode == dispatch.Adaptive {
+			return nil // it found the device not worth using
+		}
 		if n["rounds"] == 0 {
 			return fmt.Errorf("%s: the server ran no round in %v; it needs two cores, and perhaps a longer --duration", c, s.Duration)
 		}
@@ -189,31 +209,47 @@ func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Durat
 		if err != nil {
 			return err
 		}
-		sum.rounds += n["rounds"]
-		sum.aborted += n["rounds_aborted"] / n["rounds"]
-		sum.fromCounters += p.ConflictsGiven(counted(n, c.mode)).Aborted
-		if sum.fromFlags += atRate.Rounds.AbortShare; atRate.Rounds.AbortsUnknown {
+		rounds, pace := n["rounds"], counted(n, o)
+		pace.Padded = min(1, (before["device_commits"]-before["snapshot_reads"])/float64(o.Workload.Keys))
+		sum.rounds += rounds
+		sum.aborted += n["rounds_aborted"]
+		sum.fromCounters += rounds * p.ConflictsGiven(pace).Aborted
+		if sum.fromFlags += rounds * atRate.Rounds.AbortShare; atRate.Rounds.AbortsUnknown {
 			sum.fromFlags = math.NaN()
 		}
 		return nil
 	})
 }
 
-// counted reads the pace of the two sides from counters, none of which counts conflicts.
-func counted(n map[string]float64, mode dispatch.Mode) plan.Counted {
-	writes := n["cpu_round_writes"]
-	if mode == dispatch.Adaptive {
-		writes *= n["cpu_steals"] / max(1, n["cpu_commits"])
+// counted reads the pace of the two sides from counters. None counts conflicts.
+func counted(n map[string]float64, o plan.Options) plan.Counted {
+	rounds := n["rounds"]
+	c := plan.Counted{
+		Sizes: spreadOver(n, batchCounters, n["calls"], n["batches"]), Batches: n["batches"] / rounds,
+		CPUWrites: spreadOver(n, contestCounters, n["cpu_round_writes"], rounds), Crossing: 1,
 	}
-	// The histogram is coarse, so it gives the shape and the count of calls the mean.
-	var sizes []model.RoundSize
-	var mean float64
-	for i, name := range batchCounters {
-		size := model.RoundSize{Ops: max(1, math.Pow(4, float64(i))/2), Share: n[name] / n["batches"]}
-		sizes, mean = append(sizes, size), mean+size.Ops*size.Share
+	for i := range c.Sizes {
+		c.Sizes[i].Ops *= c.Batches
 	}
+	if o.Dispatch == dispatch.Adaptive {
+		c.Crossing = n["cpu_steals"] / max(1, n["cpu_commits"])
+	}
+	return c
+}
+
+// spreadOver turns a histogram into sizes, with their shares of a count. It is
+// coarse, so it gives the shape, and the total says where in their buckets they lie.
+func spreadOver(n map[string]float64, buckets []string, total, count float64) (sizes []model.RoundSize) {
+	var middles float64
+	for i, name := range buckets[1:] {
+		for _, half := range []float64{math.Sqrt2, 2 * math.Sqrt2} {
+			ops := math.Ldexp(half, 2*i)
+			sizes, middles = append(sizes, model.RoundSize{Ops: ops, Share: n[name] / 2 / count}), middles+ops*n[name]/2
+		}
+	}
+	ones := n[buckets[0]]
 	for i := range sizes {
-		sizes[i].Ops *= n["calls"] / n["rounds"] / mean
+		sizes[i].Ops *= min((total-ones)/max(1, middles), 2)
 	}
-	return plan.Counted{Sizes: sizes, Batches: n["batches"] / n["rounds"], Contested: n["rounds_contested"] / n["rounds"], CPUWrites: writes / n["rounds"]}
+	return append(sizes, model.RoundSize{Ops: 1, Share: ones / count})
 }
