@@ -168,8 +168,19 @@ func TestLargeValuesKeepTheirBytes(t *testing.T) {
 			}
 			values = slices.Delete(values, i, i+1)
 		case kind == 2:
+			reader, _ := h.Pin(values[i].Window)
+			was := reader.Spans(make([][]byte, 0, 1000), 0)
 			n, _ := h.CloseGaps(true)
 			moved += n
+			h.mu.Lock()
+			id := reader.blob.extents[0].addr >> h.Shift
+			h.claimPages(id)
+			h.mu.Unlock()
+			h.empty(id, pastLimit)
+			if now := reader.Spans(make([][]byte, 0, 1000), 0); &now[0][0] != &was[0][0] {
+				t.Fatalf("step %d: a held value moved", step)
+			}
+			reader.Release()
 		default:
 			d, _ := h.Pin(values[i].Window)
 			reader, _ := h.Pin(values[i].Window)
