@@ -38,12 +38,14 @@ func TestADoomedReadNeverSeesAFill(t *testing.T) {
 		attempts++
 		addr := tx.found.bodyAddr
 		c.Delete(string(k))
+		c.heap.Kill(addr, c.layout.BlockSize())
 		cleaner := c.cleanerFor(0, firstSecond)
-		if !c.heap.Deadest(0, 1, &cleaner.visit) || !cleaner.empty(&cleaner.visit, spareAll) {
+		if !c.heap.Deadest(anywhere, 1, &cleaner.visit) || !cleaner.empty(&cleaner.visit, spareAll) {
 			t.Fatal("the segment was not freed")
 		}
 		cleaner.mu.Unlock()
-		fill(c, "large", 0, 30, 100_000, 0)
+		c.heap.Privatize(c.layout.Blocks * c.layout.Partitions)
+		clear(c.region.Bytes(addr, 100))
 		value := make([]byte, 100)
 		if tx.tx.Read(addr, value); !bytes.Equal(value, valueOf(k, 100)) {
 			t.Errorf("a running transaction read %q", value)
