@@ -15,9 +15,9 @@ func simulate(noise float64, speed func(at time.Duration) float64) (throughput, 
 	const windows, cpuAlone = 6000, 10_000
 	a, rng := account{credit: freshCredit}, rand.New(rand.NewPCG(1, 1))
 	for i := range windows {
-		s, rate := sample{took: window, charged: window}, 1.0
+		s, rate := sample{planned: beat, took: beat, charged: beat}, 1.0
 		if a.usesDevice() {
-			rate, s.deviceBusy = speed(time.Duration(i)*window), window
+			rate, s.deviceBusy = speed(time.Duration(i)*beat), beat
 			used += float64(i/(windows/2)) / (windows / 2)
 		}
 		s.requests = uint64(cpuAlone * rate * (1 + noise*(2*rng.Float64()-1)))
@@ -33,7 +33,7 @@ func TestTheDeviceIsUsedAsFarAsItDoesNoHarm(t *testing.T) {
 			{1.8, 1.75, 0.95, 1},
 			{1.2, 1.17, 0.85, 1},
 			{1, 0.999, 0.55, 1},
-			{0.93, 0.955, 0.3, 0.6},
+			{0.93, 0.955, 0.3, 0.7},
 			{0.7, 0.985, 0.005, 0.05},
 			{0.01, 0.985, 0.002, 0.02},
 		} {
@@ -59,8 +59,8 @@ func TestADeviceThatHelpsAgainComesBack(t *testing.T) {
 
 func TestLightLoadAndIdleTimeAreNotBlamedOnTheDevice(t *testing.T) {
 	a := account{credit: freshCredit, cpuRate: 1e6}
-	for _, s := range []sample{{took: window, requests: 100}, {took: 5 * window, requests: 5000}, {took: time.Minute}} {
-		s.charged = s.took
+	for _, s := range []sample{{took: beat, requests: 100}, {took: 5 * beat, requests: 5000}, {took: time.Minute}} {
+		s.planned, s.charged = beat, s.took
 		for range 100 {
 			if a.add(s); !a.usesDevice() {
 				t.Fatalf("after %+v: %+v", s, a)
@@ -69,9 +69,35 @@ func TestLightLoadAndIdleTimeAreNotBlamedOnTheDevice(t *testing.T) {
 	}
 }
 
+func TestCatchingUpIsChargedOnlyWhereItWouldRecur(t *testing.T) {
+	for writes, wantRest := range map[uint64]bool{0: false, 5000: true} {
+		a := account{credit: freshCredit, cpuRate: 1e6}
+		for range 10 {
+			a.add(sample{planned: beat, took: beat, charged: beat, deviceBusy: beat, requests: 5000, writes: writes, lagged: true})
+		}
+		if a.resting != wantRest {
+			t.Errorf("%d writes in a window: %+v", writes, a)
+		}
+	}
+}
+
+func TestADebtEndsWithTheWritesThatMadeIt(t *testing.T) {
+	a := account{credit: deepestDebt, resting: true}
+	s := sample{planned: beat, took: beat, charged: beat, requests: 10_000, writes: 10_000, lagged: true}
+	for range 50 {
+		a.add(s)
+	}
+	if s.writes = 0; a.usesDevice() {
+		t.Fatalf("%+v", a)
+	}
+	if a.add(s); !a.usesDevice() {
+		t.Errorf("%+v", a)
+	}
+}
+
 func TestAQuotaChargesForTheDevicesCore(t *testing.T) {
-	twoCores := totals{at: window, cpuTime: 2 * window}
-	for quota, want := range map[float64]time.Duration{0: window, 1: 2 * window, 4: window} {
+	twoCores := totals{at: beat, cpuTime: 2 * beat}
+	for quota, want := range map[float64]time.Duration{0: beat, 1: 2 * beat, 4: beat} {
 		if got := twoCores.since(totals{}, quota).charged; got != want {
 			t.Errorf("a quota of %v: charged %v, want %v", quota, got, want)
 		}

@@ -28,7 +28,6 @@ type controller[J any] struct {
 type part[J any] struct {
 	job      *Job[J] // nil once settled
 	first, n int
-	stolen   bool
 }
 
 func (c *controller[J]) Fill(b *hetm.Batch) {
@@ -68,7 +67,7 @@ func (c *controller[J]) take() bool {
 			j := q.take(fits)
 			room -= len(j.offer)
 			j.served, j.robbed = true, j.robbed || stolen
-			c.taken = append(c.taken, part[J]{job: j, stolen: stolen})
+			c.taken = append(c.taken, part[J]{job: j})
 		}
 	}
 	c.mu.Lock()
@@ -189,7 +188,7 @@ func (c *controller[J]) settle(b *hetm.Batch, p part[J], s *Stats) {
 			}
 			j.finish(int(i), nil)
 			s.DeviceCommits++
-			if p.stolen && r.Home == CPU {
+			if adaptive && r.Home == CPU {
 				s.DeviceSteals++
 			}
 		case hetm.Capacity:

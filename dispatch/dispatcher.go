@@ -109,7 +109,7 @@ func (d *Dispatcher[J]) Submit(j *Job[J], ready func()) (waiting bool) {
 	if j.left == 0 {
 		return false
 	}
-	q := d.route(j)
+	q := d.route(j, true)
 	if q == &d.cpuQ {
 		j.cpuNext = true
 		return false
@@ -171,7 +171,7 @@ func (d *Dispatcher[J]) Resume(j *Job[J]) (finished bool) {
 	}
 	defer d.history.release(&j.migrating)
 	for j.stopped = false; j.left > 0 && !j.stopped; {
-		if s := d.await(j, d.route(j)); s != nil {
+		if s := d.await(j, d.route(j, false)); s != nil {
 			d.runOnCPU(j, s)
 		}
 	}

@@ -3,7 +3,11 @@ package dispatch
 import "slices"
 
 // route picks the queue for what is left of a job, and sets its offer.
-func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
+//
+// The caller of Submit has other work, so under Adaptive a device that takes its
+// share of the job steals the rest too. That costs one trip between the cores for
+// twice the requests, and leaves no line of the job that both of them write.
+func (d *Dispatcher[J]) route(j *Job[J], submitting bool) *queue[J] {
 	j.offer, j.needsDevice = j.offer[:0], false
 	if j.cpuNext || !d.up.Load() {
 		j.cpuNext = false
@@ -14,7 +18,7 @@ func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 	if !willing && !j.kernelOnly {
 		return &d.cpuQ
 	}
-	homed := d.makeOffer(j, d.opts.Mode == Shared)
+	homed := d.makeOffer(j, d.opts.Mode == Shared || adaptive && submitting && j.hasDeviceShare())
 	if adaptive && !j.needsDevice && (!willing || len(j.offer) < d.opts.MinBatch) {
 		j.offer = j.offer[:0]
 	}
@@ -26,6 +30,10 @@ func (d *Dispatcher[J]) route(j *Job[J]) *queue[J] {
 	default:
 		return &d.sharedQ
 	}
+}
+
+func (j *Job[J]) hasDeviceShare() bool {
+	return slices.ContainsFunc(j.Requests, func(r Request) bool { return r.Home != CPU })
 }
 
 // wantsDevice is Adaptive's first look at a job. It never makes a request wait

@@ -6,7 +6,7 @@ type Stats struct {
 	CPUCommits    uint64
 	DeviceCommits uint64
 	CPUSteals     uint64 // CPU commits of requests stolen from GPUQ
-	DeviceSteals  uint64 // device commits of requests stolen from CPUQ
+	DeviceSteals  uint64 // device commits of requests whose home is the CPU, under Adaptive
 	DeviceRetries uint64 // requests launched again after an abort
 
 	Migrations       uint64 // times a partition's kind of work moved to the CPU

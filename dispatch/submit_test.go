@@ -67,3 +67,19 @@ func TestSubmitDoesNotWaitForAFullQueueAndALostDeviceHandsJobsBack(t *testing.T)
 		}
 	}
 }
+
+func TestAdaptiveGivesTheDeviceAllOfASubmittedJob(t *testing.T) {
+	b := newBench(t, Options{})
+	j := job(CPU, 8, 0, 1)
+	if b.Submit(j, nil) || !b.Resume(j) {
+		t.Fatal("the device took a job of which it has no share")
+	}
+	j.Requests[5].Home = Device
+	ready := make(chan struct{})
+	if !b.Submit(j, func() { close(ready) }) {
+		t.Fatal("the job was not queued")
+	}
+	if <-ready; !b.Resume(j) || ranOn(j, Device) != 16 || b.Stats().DeviceSteals != 15 {
+		t.Errorf("%+v", b.Stats())
+	}
+}

@@ -126,6 +126,7 @@ func (l *logs) recycle(chunks []*Chunk) {
 // driver takes the other, so a cut never makes it wait.
 type workerLog struct {
 	commits atomic.Uint64 // odd during one
+	updates atomic.Uint64 // for Stats
 	side    *logSide      // during a commit; nil if that is not logged
 	staled  int64         // blocks that it has marked and not yet counted
 	sides   [2]logSide
@@ -157,6 +158,7 @@ func (w *Worker) enterCommit() {
 // leaveCommit is the guest's second callback: it logs the lines written.
 func (w *Worker) leaveCommit(writes txset.Spans) {
 	l, log := &w.region.logs, &w.log
+	mem.Publish(&log.updates, log.updates.Load()+uint64(min(len(writes), 1)))
 	if log.side != nil {
 		log.append(l, w.clock, writes)
 		log.side = nil

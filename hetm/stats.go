@@ -20,7 +20,8 @@ type Stats struct {
 	HardwareCommits uint64 // CPU transactions that committed in hardware, under TSX
 	CPUSerial       uint64 // CPU transactions that ran in the serial fall-back
 	CPUDiscarded    uint64 // speculative CPU commits lost to the device
-	// CPURoundWrites counts updating CPU commits that were validated against
+	CPUWrites       uint64 // CPU commits that wrote
+	// CPURoundWrites counts those that were validated against
 	// speculative device work: those that could have cost the device a round.
 	CPURoundWrites uint64
 	// Contests[i] counts the rounds that met at most 4^i of those commits and more
@@ -74,6 +75,7 @@ func (r *Region) Stats() Stats {
 	s.CPUCapacity = r.capacity.Load()
 	s.CPUDisturbed = r.disturbed.Load()
 	for _, w := range r.gate.all() {
+		s.CPUWrites += w.log.updates.Load()
 		if g, ok := w.guest.(*tsx); ok {
 			s.HardwareCommits += g.commits.Load()
 		}

@@ -99,7 +99,7 @@ func TestTheRetryBudgetReadsTheAbortStatus(t *testing.T) {
 		r := newRegion(t, rigSize, hetm.Options{Guest: hetm.TSX})
 		do(t, r.NewWorker(), func(tx hetm.Tx) { tx.Reduce(0, hetm.Add, 1) })
 		got := r.Stats()
-		if got.Pauses, got.PauseTime = tc.want.Pauses, 0; got != tc.want || word(t, r, 0) != 1 {
+		if got.Pauses, got.PauseTime, got.CPUWrites = tc.want.Pauses, 0, 0; got != tc.want || word(t, r, 0) != 1 {
 			t.Errorf("%d aborts with status %#x: %+v", tc.aborts, tc.status, got)
 		}
 	}

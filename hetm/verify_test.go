@@ -72,7 +72,7 @@ func TestOnlyWritesThatMeetDeviceWorkCountAsRoundWrites(t *testing.T) {
 	})
 	r.onDevice(step{op: load})
 	r.onDevice(step{op: add, n: 1})
-	if s := r.Stats(); s.CPURoundWrites != 2 || s.Contests[1] != 1 {
+	if s := r.Stats(); s.CPURoundWrites != 2 || s.CPUWrites != 5 || s.Contests[1] != 1 {
 		t.Errorf("%+v", s)
 	}
 }

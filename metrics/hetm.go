@@ -55,6 +55,7 @@ func (out sink) region(s *hetm.Stats) {
 	out.counter("hetm_hardware_commits_total", "CPU transactions that committed in hardware.").count(s.HardwareCommits)
 	out.counter("hetm_hardware_disturbed_total", "Hardware attempts aborted by an interrupt, a page fault or a system call.").count(s.CPUDisturbed)
 	out.counter("hetm_serial_transactions_total", "CPU transactions that ran in the serial fall-back.").count(s.CPUSerial)
+	out.counter("hetm_cpu_writes_total", "CPU commits that wrote.").count(s.CPUWrites)
 	out.counter("hetm_cpu_round_writes_total", "CPU writes that were validated against speculative device work.").count(s.CPURoundWrites)
 	contests := prometheus.NewDesc("hetm_round_contest_writes", "CPU writes that a round met beside its speculative work, if any.", nil, nil)
 	out.histogram(contests, s.Contests[:], func(bucket int) float64 { return math.Ldexp(1, 2*bucket) }, float64(s.CPURoundWrites))

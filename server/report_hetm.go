@@ -38,6 +38,7 @@ func hetmStatistics(s cache.Stats) []statistic {
 		{"hardware_commits", r.HardwareCommits},
 		{"cpu_serial", r.CPUSerial},
 		{"cpu_discarded", r.CPUDiscarded},
+		{"cpu_writes", r.CPUWrites},
 		{"cpu_round_writes", r.CPURoundWrites},
 		{"device_conflicts", r.DeviceConflicts},
 		{"device_capacity", r.DeviceCapacity},
