@@ -166,7 +166,7 @@ func (e *emulator) Seal() (int, error) {
 	out.Entries = e.tracker.seal(append(out.Entries[:0], e.kept...))
 	e.kept, out.Data = e.kept[:0], out.Data[:0]
 	for i, entry := range out.Entries {
-		prefetchAhead(e.replica, out.Entries, i)
+		e.prefetchAhead(out.Entries, i)
 		addr, n := entry.Bytes()
 		out.Data = append(out.Data, e.replica[addr:addr+n]...)
 	}
@@ -184,12 +184,8 @@ func (e *emulator) Fetch(dst *hetm.Chunk) error {
 	return nil
 }
 
-// prefetchDistance is how far ahead a loop over scattered lines looks.
-const prefetchDistance = 16
-
-// prefetchAhead warms an entry that a loop now at i will reach soon.
-func prefetchAhead(replica []byte, entries []hetm.Entry, i int) {
-	if i += prefetchDistance; i < len(entries) {
-		mem.Prefetch(replica, int(entries[i].Line)*hetm.LineSize)
-	}
+// prefetchAhead warms entries that a loop now at i will reach soon.
+func (b *board) prefetchAhead(entries []hetm.Entry, i int) {
+	h := &b.tracker.hints
+	h.Ahead(i, len(entries), func(j int) { mem.Hint(h, b.replica, int(entries[j].Line)*hetm.LineSize) })
 }

@@ -22,6 +22,7 @@ type tracker struct {
 	shadows        []shadow // one per thread
 	// summary is the write bitmap folded small enough to stay in a processor's cache.
 	summary [summaryBits / 64]atomic.Uint64
+	hints   mem.Hints // for use between launches
 
 	mu      sync.Mutex
 	reduced map[int]txset.Reduction // by address, summed over the round
@@ -71,6 +72,8 @@ func (m marks) set(g uint32, bits uint64) uint64 {
 func (m marks) clear(g uint32) { m[g/32] &^= 3 << (g % 32 * 2) }
 
 func (t *tracker) prefetch(line uint32) { mem.PrefetchForWrite(t.marks, int(line>>t.shift/32)) }
+
+func (t *tracker) hint(g uint32) { mem.Hint(&t.hints, t.marks, int(g/32)) }
 
 func (t *tracker) init(replica []byte, c hetm.Config, threads int) {
 	t.replica, t.granule = replica, c.Granule
@@ -176,9 +179,7 @@ func (t *tracker) conflicts(log []hetm.Entry) (found hetm.Partitions) {
 		return 0
 	}
 	for i, e := range log {
-		if i += prefetchDistance; i < len(log) {
-			t.prefetch(log[i].Line)
-		}
+		t.hints.Ahead(i, len(log), func(j int) { t.hint(log[j].Line >> t.shift) })
 		for g, last := t.granules(txset.Span{First: e.Line, Last: e.Line + e.Lines - 1}); g <= last; g++ {
 			if t.marks.get(g)&readBit != 0 {
 				found |= t.partitionOf(g)
@@ -231,6 +232,10 @@ func (t *tracker) rollBack(discard hetm.Partitions) {
 		s.read = read
 		live := 0
 		for j, g := range s.written {
+			t.hints.Ahead(j, len(s.written), func(k int) {
+				t.hint(s.written[k])
+				mem.Hint(&t.hints, t.replica, int(s.written[k])*t.granule)
+			})
 			switch {
 			case g == gone:
 			case t.partitionOf(g)&discard == 0:
@@ -259,9 +264,7 @@ func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
 	for i := range t.shadows {
 		written := t.shadows[i].written
 		for j, g := range written {
-			if j += prefetchDistance; j < len(written) && written[j] != gone {
-				t.prefetch(written[j] << t.shift)
-			}
+			t.hints.Ahead(j, len(written), func(k int) { t.hint(written[k]) })
 			if g == gone || t.marks.get(g)&writeBit == 0 {
 				continue
 			}

@@ -41,7 +41,7 @@ func (e *emulator) Apply(discard, keep hetm.Partitions) error {
 	}
 	data := e.log.Data
 	for i, entry := range e.log.Entries {
-		prefetchAhead(e.replica, e.log.Entries, i)
+		e.prefetchAhead(e.log.Entries, i)
 		addr, n := entry.Bytes()
 		src := data[:n]
 		data = data[n:]

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // streamFor is how many times after its last batch the device still receives
@@ -56,6 +58,7 @@ type driver struct {
 	blocks     Chunk    // its stale blocks
 	inbox      Chunk
 	sealed     sealed
+	hints      mem.Hints
 	background sync.WaitGroup
 	streamed   int // shipments since the last batch
 	reopened   time.Time

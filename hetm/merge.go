@@ -16,13 +16,10 @@ func (d *driver) fetch() error {
 
 // applyInbox writes the device's work to the host's replica. The CPU is paused,
 // so no transaction is running and the guest's versions need no update.
-func (r *Region) applyInbox(inbox *Chunk) {
-	const ahead = 16
-	data := inbox.Data
-	for i, e := range inbox.Entries {
-		if i+ahead < len(inbox.Entries) {
-			mem.Prefetch(r.replica, int(inbox.Entries[i+ahead].Line)*LineSize)
-		}
+func (d *driver) applyInbox() {
+	r, entries, data := d.region, d.inbox.Entries, d.inbox.Data
+	for i, e := range entries {
+		d.hints.Ahead(i, len(entries), func(j int) { mem.Hint(&d.hints, r.replica, int(entries[j].Line)*LineSize) })
 		addr, n := e.Bytes()
 		data = data[copy(r.replica[addr:addr+n], data):]
 	}
@@ -33,7 +30,7 @@ func (d *driver) copyBack(began time.Time) error {
 	if err := d.call(d.fetch); err != nil {
 		return err
 	}
-	d.region.applyInbox(&d.inbox)
+	d.applyInbox()
 	d.stats.MergeTime += time.Since(began)
 	d.endRound()
 	return nil

@@ -43,6 +43,13 @@ func newOrecTable(partitions int, partitionLines uint32, cores int) *orecTable {
 
 func (t *orecTable) of(line uint32) *atomic.Uint64 { return &t.orecs[t.Index(line)] }
 
+// take removes the first few lines from a span, and returns their orecs.
+func (t *orecTable) take(lines *txset.Span) []atomic.Uint64 {
+	index, n := t.Run(*lines)
+	lines.First += uint32(n)
+	return t.orecs[index:][:n]
+}
+
 // timeOf and versionAt convert between clocks, which never start again, and
 // versions, which count from the region's origin.
 func (r *Region) timeOf(version uint64) uint64 { return r.origin + version>>writerBits }

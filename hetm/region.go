@@ -83,7 +83,9 @@ func NewRegion(size int64, o Options) (*Region, error) {
 	if hardware != nil {
 		clear(r.orecs.orecs) // touched now, for the reason in newTSX
 	}
-	r.view.memory = &memory{r.replica, r.orecs}
+	if r.view = NewView(r.replica); runtime.GOMAXPROCS(0) > 1 {
+		r.view.memory.orecs = r.orecs
+	}
 	r.logs.init(r)
 	r.gate.init()
 	r.alone.init(r, mapped[size:])

@@ -152,11 +152,7 @@ func (d *driver) cutWithBlocks(budget int) (all bool) {
 	}
 	d.stamp++
 	for i := range b.Entries {
-		if i+2 < len(b.Entries) {
-			for line := range blockLines {
-				mem.Prefetch(replica, (int(b.Entries[i+2].Line)+line)*LineSize)
-			}
-		}
+		d.hints.Ahead(i, len(b.Entries), func(j int) { mem.Hint(&d.hints, replica, int(b.Entries[j].Line)*LineSize) })
 		addr, n := b.Entries[i].Bytes()
 		b.Entries[i].Stamp, b.Data = d.stamp, append(b.Data, replica[addr:addr+n]...)
 	}

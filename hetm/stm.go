@@ -51,9 +51,12 @@ func (s *stm) known(v uint64) bool { return v <= s.seen[v%writers] }
 
 // unknown returns the first orec that has changed since the snapshot, or 0.
 func (s *stm) unknown(lines txset.Span) uint64 {
-	for l := lines.First; l <= lines.Last; l++ {
-		if v := s.table.of(l).Load(); !s.known(v) && v != s.me {
-			return v
+	for lines.First <= lines.Last {
+		orecs := s.table.take(&lines)
+		for i := range orecs {
+			if v := orecs[i].Load(); !s.known(v) && v != s.me {
+				return v
+			}
 		}
 	}
 	return 0
@@ -108,7 +111,11 @@ func (s *stm) load(addr int) (v uint64, ok bool) {
 
 func (s *stm) validate() bool {
 	for _, lines := range s.reads {
-		if s.unknown(lines) != 0 {
+		if lines.First == lines.Last {
+			if v := s.table.of(lines.First).Load(); !s.known(v) && v != s.me {
+				return false
+			}
+		} else if s.unknown(lines) != 0 {
 			return false
 		}
 	}
@@ -125,20 +132,23 @@ func (s *stm) extend(version uint64) {
 
 // tryLock locks the lines, or reports that another transaction keeps one.
 func (s *stm) tryLock(lines txset.Span) bool {
-	for l, polls := lines.First, 0; l <= lines.Last; {
-		orec := s.table.of(l)
-		switch v := orec.Load(); {
+	var orecs []atomic.Uint64
+	for polls := 0; len(orecs) > 0 || lines.First <= lines.Last; {
+		if len(orecs) == 0 {
+			orecs = s.table.take(&lines)
+		}
+		switch v := orecs[0].Load(); {
 		case v == s.me:
-			l++
+			orecs = orecs[1:]
 		case v >= lockedBit:
 			if polls++; polls == lockPolls {
 				return false
 			}
 		case !s.known(v):
 			s.extend(v)
-		case orec.CompareAndSwap(v, s.me):
-			s.locks = append(s.locks, heldLock{orec, v})
-			l++
+		case orecs[0].CompareAndSwap(v, s.me):
+			s.locks = append(s.locks, heldLock{&orecs[0], v})
+			orecs = orecs[1:]
 		}
 	}
 	mem.StoreFence()

@@ -10,10 +10,11 @@ import (
 
 // verifier checks a device's answers against the contract in device.go.
 type verifier struct {
-	config Config
-	lanes  []laneEnd // all zero between batches
-	bound  []uint16  // the lanes that are not
-	quotas []uint32
+	config  Config
+	lanes   []laneEnd // all zero between batches
+	bound   []uint16  // the lanes that are not
+	isBound [1 << 16 / 64]uint64
+	quotas  []uint32
 }
 
 // laneEnd is what the calls so far on a lane allow of the next.
@@ -31,7 +32,7 @@ func (v *verifier) results(b *Batch, fresh bool) error {
 	}
 	defer func() {
 		for _, lane := range v.bound {
-			v.lanes[lane] = laneEnd{}
+			v.lanes[lane], v.isBound[lane/64] = laneEnd{}, 0
 		}
 		v.bound = v.bound[:0]
 	}()
@@ -55,7 +56,7 @@ func (v *verifier) results(b *Batch, fresh bool) error {
 }
 
 func (v *verifier) status(res *Result, n uint16, fresh bool) error {
-	if res.Status == Committed && fresh && len(v.bound) == 0 {
+	if res.Status == Committed && fresh && v.isBound[n/64]>>(n%64)&1 == 0 {
 		return nil
 	}
 	if int(n) >= len(v.lanes) {
@@ -82,6 +83,7 @@ func (v *verifier) status(res *Result, n uint16, fresh bool) error {
 	}
 	if before == (laneEnd{}) && *lane != before {
 		v.bound = append(v.bound, n)
+		v.isBound[n/64] |= 1 << (n % 64)
 	}
 	return nil
 }

@@ -17,11 +17,11 @@ type View struct {
 // memory is a replica. A region's stays mapped while this is referred to.
 type memory struct {
 	replica []byte
-	orecs   *orecTable // nil on a device
+	orecs   *orecTable // nil where no other core could have them
 }
 
 // Hints holds the prefetches of a gathering [View] until its Flush method is
-// called. The zero value is ready, and serves one goroutine at a time.
+// called, up to 256 of them. The zero value is ready, and serves one goroutine at a time.
 type Hints = mem.Hints
 
 // NewView is for devices that keep their replica in Go's address space. A kernel

@@ -7,20 +7,18 @@ import "unsafe"
 // only of those that are a few instructions apart. The zero value is empty.
 type Hints struct {
 	n     uint
-	addrs [128]uintptr // no pointers: prefetching freed memory is harmless
+	addrs [256]uintptr // no pointers: prefetching freed memory is harmless
 }
 
-// Hint is Prefetch of s[i], put off until Flush.
+// Hint is Prefetch of s[i], put off until Flush. Only the last 256 are kept.
 func Hint[E any](h *Hints, s []E, i int) {
 	if uint(i) < uint(len(s)) {
 		h.add(uintptr(unsafe.Pointer(&s[i])))
 	}
 }
 
+// add stays small enough to inline by letting the newest hints replace the oldest.
 func (h *Hints) add(addr uintptr) {
-	if h.n == uint(len(h.addrs)) {
-		h.Flush()
-	}
 	h.addrs[h.n%uint(len(h.addrs))] = addr
 	h.n++
 }
@@ -28,7 +26,24 @@ func (h *Hints) add(addr uintptr) {
 // Flush starts loading all that was hinted.
 func (h *Hints) Flush() {
 	if h.n > 0 {
-		prefetchAll(&h.addrs[0], h.n)
+		prefetchAll(&h.addrs[0], min(h.n, uint(len(h.addrs))))
 		h.n = 0
 	}
+}
+
+// Ahead is called at each step i of a loop over n scattered places. Now and then
+// it has hint put the places of some later steps j in h, and flushes them.
+func (h *Hints) Ahead(i, n int, hint func(j int)) {
+	if i%aheadBy == 0 {
+		h.ahead(i, n, hint)
+	}
+}
+
+const aheadBy = 32
+
+func (h *Hints) ahead(i, n int, hint func(j int)) {
+	for j := i + min(i, aheadBy); j < min(i+2*aheadBy, n); j++ {
+		hint(j)
+	}
+	h.Flush()
 }

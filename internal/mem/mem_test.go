@@ -16,7 +16,7 @@ func TestHintsIgnoreWhatIsOutOfRangeAndNeverOverflow(t *testing.T) {
 	for range 2*len(h.addrs) + 1 {
 		Hint(&h, b, 63)
 	}
-	if h.n != 1 {
+	if h.Flush(); h.n != 0 {
 		t.Errorf("%d hints wait", h.n)
 	}
 }

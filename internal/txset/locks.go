@@ -29,3 +29,10 @@ func (m *LockMap) Index(line uint32) uint64 {
 	partition, _ := bits.Mul64(uint64(line), m.reciprocal)
 	return partition*m.slice + (uint64(line)+uint64(line/pageLines)*m.scatter>>40)&(m.slice-1)
 }
+
+// Run returns the lock of the span's first line, and for how many of its lines
+// the locks follow one another.
+func (m *LockMap) Run(s Span) (index, n uint64) {
+	index = m.Index(s.First)
+	return index, min(uint64(min(s.Last, s.First|(pageLines-1))-s.First)+1, m.slice-index&(m.slice-1))
+}

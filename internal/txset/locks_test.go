@@ -33,3 +33,16 @@ func TestNoStrideLinesUp(t *testing.T) {
 		}
 	}
 }
+
+func TestARunHasTheLocksOfItsLines(t *testing.T) {
+	m, _ := NewLockMap(3, 100*pageLines, 3*128)
+	for s := (Span{5, 300*pageLines - 3}); s.First <= s.Last; {
+		index, n := m.Run(s)
+		for i := range n {
+			if s.First > s.Last || m.Index(s.First) != index+i {
+				t.Fatalf("line %d is in a run of %d from lock %d", s.First, n, index)
+			}
+			s.First++
+		}
+	}
+}
