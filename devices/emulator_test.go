@@ -98,3 +98,19 @@ func TestKernelThreadsInDifferentPartitionsNeverConflict(t *testing.T) {
 		}
 	}
 }
+
+func TestDeviceGuestsPreventWriteSkew(t *testing.T) {
+	for _, guest := range []Guest{PRSTM, Redux} {
+		var bothRead sync.WaitGroup
+		var first [2]sync.Once
+		bothRead.Add(2)
+		got, _ := launchCalls(t, EmulatorOptions{Guest: guest, Threads: 2}, 2, func(tx hetm.Tx, call int) {
+			other := tx.Load(64 * (1 - call))
+			first[call].Do(func() { bothRead.Done(); bothRead.Wait() })
+			tx.Store(64*call, 1-other)
+		})
+		if got[0]+got[1] != 1 {
+			t.Errorf("%s: words %v", guest, got)
+		}
+	}
+}

@@ -38,16 +38,19 @@ func (d *Dispatcher[J]) takeSeat(j *Job[J]) *seat {
 	}
 }
 
-// vacate passes the seat to the next job that the CPU may run, or frees it.
+// free reports false if it has taken the seat back for a job that came meanwhile.
 //
 // A job counts itself as standing before its last look for a seat, and this looks
 // for such jobs after freeing the seat, so one of the two finds the other.
+func (d *Dispatcher[J]) free(s *seat) bool {
+	s.taken.Store(false)
+	return d.standing.Load() == 0 || !s.taken.CompareAndSwap(false, true)
+}
+
+// vacate passes the seat to the next job that the CPU may run, or frees it.
 func (d *Dispatcher[J]) vacate(s *seat) {
-	if d.standing.Load() == 0 {
-		s.taken.Store(false)
-		if d.standing.Load() == 0 || !s.taken.CompareAndSwap(false, true) {
-			return
-		}
+	if d.standing.Load() == 0 && d.free(s) {
+		return
 	}
 	d.mu.Lock()
 	next := d.nextForCPU()

@@ -68,6 +68,33 @@ func TestEveryCallerGetsASeatAndNoneSharesOne(t *testing.T) {
 	await(t, "both callers finish", finished.Load)
 }
 
+func TestASeatIsNotFreedPastAJobThatHasJustQueued(t *testing.T) {
+	b := newBench(t, Options{Workers: 1})
+	j := job(CPU, 1, 0)
+	s := b.takeSeat(j)
+	var wg sync.WaitGroup
+	wg.Go(func() { b.Run(j) })
+	await(t, "the job in CPUQ", func() bool { return b.Stats().CPUQ == 1 })
+	if b.free(s) {
+		t.Error("the job was left waiting beside a free seat")
+	}
+	b.vacate(s)
+	wg.Wait()
+}
+
+func TestASubmittedJobIsGivenNoSeat(t *testing.T) {
+	b := newBench(t, Options{Workers: 1})
+	defer b.occupyDevice()()
+	j := job(Device, 32, 0)
+	s := b.takeSeat(j)
+	if !b.Submit(j, func() {}) {
+		t.Fatal("the job was not queued")
+	}
+	if b.vacate(s); s.taken.Load() {
+		t.Error("the only seat went to a job that nobody waits on")
+	}
+}
+
 func TestAPanicFreesTheSeat(t *testing.T) {
 	b := newBench(t, Options{Workers: 1})
 	j := job(CPU, 1, 0)

@@ -165,3 +165,12 @@ func TestDirectUseKeepsTheReplicasEqual(t *testing.T) {
 		r.check(t)
 	}
 }
+
+func TestAttachRefusesARegionThatHasBeenFilled(t *testing.T) {
+	r := newRegion(t, rigSize, hetm.Options{})
+	fill(r, 0, 8, 1, true)
+	device, _ := devices.NewEmulator(devices.EmulatorOptions{})
+	if _, err := dispatch.New[*script](r, dispatch.Options{Device: device}); err == nil {
+		t.Error("attached a device that lacks the fill")
+	}
+}

@@ -123,6 +123,21 @@ func TestAnOlderLoggedWriteNeverLandsOnANewerBlock(t *testing.T) {
 	r.check(t)
 }
 
+// The fill stands for a commit that the cut waits for, and that finds the pool dry.
+func TestNoKernelRunsOnACutWithAHole(t *testing.T) {
+	r := quietRig(t, hetm.Options{})
+	r.onCPU(step{op: add, a: 4096, n: 1})
+	cutBegun, finish := r.NewWorker().StallInCommit()
+	go func() {
+		await(t, "the cut", cutBegun)
+		fill(r.Region, 0, 1, 7, true)
+		finish()
+	}()
+	if got := r.onDevice(step{})[0]; got != 7 {
+		t.Errorf("the kernel read %d", got)
+	}
+}
+
 // The workers' clocks are far apart, and each way of writing must still come last.
 func TestTheLastWriteToALineWinsOnTheDevice(t *testing.T) {
 	test := func(t *testing.T, guest hetm.Guest) {

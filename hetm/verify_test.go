@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
@@ -74,5 +75,28 @@ func TestOnlyWritesThatMeetDeviceWorkCountAsRoundWrites(t *testing.T) {
 	r.onDevice(step{op: add, n: 1})
 	if s := r.Stats(); s.CPURoundWrites != 2 || s.CPUWrites != 5 || s.Contests[1] != 1 {
 		t.Errorf("%+v", s)
+	}
+}
+
+// A batch that follows another with no cut between them is checked like any other.
+func TestALaterBatchIsCheckedToo(t *testing.T) {
+	for name, tc := range map[string]struct {
+		options hetm.Options
+		lie     hetm.Status
+	}{
+		"beside the copy back": {hetm.Options{RoundLength: 1, ChunkSize: 64}, 9},
+		"final but not fresh":  {hetm.Options{RoundLength: time.Hour, NoEarlyValidation: true}, hetm.Committed},
+	} {
+		r := quietRig(t, tc.options)
+		launches := 0
+		r.device.Lie(faulty.Lies{Results: func(b *hetm.Batch) {
+			if launches++; launches == 2 {
+				b.Results[0].Status = tc.lie
+			}
+		}})
+		r.twoBatches(t, step{op: add, n: 1}, step{op: load, a: 64}, func() {})
+		if s := r.Stats(); s.DeviceFaults != 1 {
+			t.Errorf("%s: %+v", name, s)
+		}
 	}
 }
