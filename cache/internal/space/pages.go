@@ -61,7 +61,11 @@ func (h *Heap) takePages(b *blob, n int, from supply) extent {
 		id = h.roomiest.best(none, uint32(min(n, shortestPiece)))
 	}
 	if id == none && (from == pastLimit || from == withinLimit && h.mayTake()) {
-		if id = h.takeFree(none, private); id != none {
+		home := none
+		if n := len(b.extents); n > 0 {
+			home = b.extents[n-1].addr >> h.Shift / h.Blocks // where its neighbours may be free too
+		}
+		if id = h.takeFree(home, private); id != none {
 			h.recast(id, paged)
 			h.pageBlocks++
 			h.freePages += pagesPerBlock
@@ -163,6 +167,9 @@ func (d *Hold) Grow(n int, before bool) (added int) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	added = b.useSlack(n, before)
+	if !before {
+		defer b.straighten(len(b.extents))
+	}
 	for pieces := 0; added < n && pieces < pagesPerBlock; pieces++ { // others are waiting for the lock
 		e := h.takePages(b, h.pagesFor(n-added), withinLimit)
 		if e.size == 0 {
@@ -181,6 +188,16 @@ func (d *Hold) Grow(n int, before bool) (added int) {
 	}
 	d.front, d.size = b.front, b.size
 	return added
+}
+
+// straighten puts the whole blocks among the extents from this one on, which are
+// still empty, in the order of their addresses. A copy then streams through those that adjoin.
+func (b *blob) straighten(from int) {
+	end := from
+	for end < len(b.extents) && b.extents[end].size == b.heap.BlockSize() {
+		end++
+	}
+	slices.SortFunc(b.extents[from:end], func(x, y extent) int { return x.addr - y.addr })
 }
 
 // useSlack grows the first or last extent over the rest of its page.

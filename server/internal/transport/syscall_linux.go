@@ -30,10 +30,17 @@ func sendPieces(fd int, pieces [][]byte) (int, unix.Errno) {
 
 func message(trap uintptr, fd int, pieces [][]byte, flags uintptr) (int, unix.Errno) {
 	var vector [MaxPieces]unix.Iovec
-	for i, p := range pieces {
-		vector[i] = unix.Iovec{Base: &p[0], Len: uint64(len(p))}
+	size := 0
+	for _, p := range pieces {
+		// The kernel copies faster from one long piece than from several that adjoin.
+		if last := &vector[max(size-1, 0)]; uintptr(unsafe.Pointer(last.Base))+uintptr(last.Len) == uintptr(unsafe.Pointer(&p[0])) {
+			last.Len += uint64(len(p))
+			continue
+		}
+		vector[size] = unix.Iovec{Base: &p[0], Len: uint64(len(p))}
+		size++
 	}
-	msg := unix.Msghdr{Iov: &vector[0], Iovlen: uint64(len(pieces))}
+	msg := unix.Msghdr{Iov: &vector[0], Iovlen: uint64(size)}
 	n, _, errno := unix.RawSyscall(trap, uintptr(fd), uintptr(unsafe.Pointer(&msg)), flags)
 	return int(n), errno
 }
