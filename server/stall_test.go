@@ -116,7 +116,7 @@ func TestReadersThatStallPastTheBoundAreDropped(t *testing.T) {
 func TestBusyClientsPastTheBoundsAreAllServed(t *testing.T) {
 	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 5 << 20}, Options{})
 	line := "get" + strings.Repeat(" "+strings.Repeat("k", 249), 4000) + "\r\n"
-	set := setRequest("k", pattern(0, 2*mebibyte))
+	set := setRequest("k", pattern(0, 3*mebibyte))
 	var wg sync.WaitGroup
 	for i, c := range r.dialMany(40) {
 		wg.Go(func() {

@@ -16,7 +16,7 @@ const (
 	inputSize = maxCarried + transport.MaxData
 	// A rest of up to tinyInput bytes is not worth making such a buffer for.
 	tinyInput  = 2 << 10
-	spareLimit = 16
+	spareLimit = 64
 )
 
 // input parses what has arrived: data, or else what a read finds.

@@ -48,7 +48,7 @@ func (l *Loop) pollForLoneClient() []transport.Event {
 	}
 	g.due = false
 	for end := l.clock() + lingerFor; l.clock() < end && !l.hasMail.Load(); {
-		if events := l.poller.Wait(0); len(events) > 0 {
+		if events := l.poller.Spin(g.last.socket); len(events) > 0 {
 			g.patience = max(0, g.patience-lingerEvery)
 			return events
 		}

@@ -7,9 +7,9 @@ import (
 
 const (
 	// bulkStep is about the most bytes of large values that a connection moves in one turn.
-	bulkStep = 512 << 10
+	bulkStep = 1 << 20
 	// briefReserve is the largest value for which the loop itself makes room in the cache.
-	briefReserve = 1 << 20
+	briefReserve = 2 << 20
 )
 
 // receive takes a step in a large value's way from the socket to its place. The

@@ -78,6 +78,7 @@ type Poller struct {
 	changed []*Socket // those with a new interest
 	events  []Event   // not yet returned
 	handed  []Event   // returned by the last Wait
+	spun    []byte    // what Spin reads into
 
 	bell   *Socket // readable after a Wake
 	ringer int     // its other end
@@ -210,6 +211,24 @@ func (p *Poller) Wait(timeout time.Duration) []Event {
 		}
 	}
 	return p.handed
+}
+
+// Spin is Wait(0) for a caller that expects input from s at any moment. Where that
+// saves system calls, it reads s itself instead of having the kernel watch it.
+func (p *Poller) Spin(s *Socket) []Event {
+	if s.want != Input || s.watched != 0 {
+		return p.Wait(0)
+	}
+	if p.spun == nil {
+		p.spun = make([]byte, MaxData)
+	}
+	s.want = 0
+	if n, err := s.Read(p.spun); n > 0 || err != nil {
+		p.events = append(p.events, Event{Socket: s, Ready: Readable, Data: p.spun[:n]})
+	} else {
+		defer p.Want(s, Input)
+	}
+	return p.Wait(0)
 }
 
 // Pause sleeps for some microseconds, during which input wakes nobody. Wait then finds it.

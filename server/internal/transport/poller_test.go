@@ -160,6 +160,25 @@ func TestASlotsNextSocketGetsNothingOfTheLast(t *testing.T) {
 	})
 }
 
+func TestSpinFindsInputOnceAndMissesNoOtherSocket(t *testing.T) {
+	eachPoller(t, func(t *testing.T, p *Poller, connect func() (*Socket, net.Conn)) {
+		spun, spunClient := connect()
+		other, otherClient := connect()
+		p.Want(spun, Input)
+		p.Want(other, Input)
+		for s, client := range map[*Socket]net.Conn{spun: spunClient, other: otherClient} {
+			fmt.Fprint(client, "hello")
+			var events []Event
+			for len(events) == 0 {
+				events = p.Spin(spun)
+			}
+			if len(events) != 1 || events[0].Socket != s || string(bytesOf(t, events[0])) != "hello" {
+				t.Errorf("got %+v", events)
+			}
+		}
+	})
+}
+
 func TestWakeEndsAWait(t *testing.T) {
 	eachPoller(t, func(_ *testing.T, p *Poller, _ func() (*Socket, net.Conn)) {
 		for range 3 {
