@@ -179,3 +179,22 @@ func TestLargeStoresOfEveryKind(t *testing.T) {
 		c.close()
 	}
 }
+
+func TestLargeValuesAndLongLinesNeedNoFolder(t *testing.T) {
+	t.Setenv("TMPDIR", "/nonexistent")
+	r := newRig(t, cache.Options{Memory: 256 << 20, MaxValue: 5 << 20}, Options{})
+	line := "get" + strings.Repeat(" "+strings.Repeat("k", 99), 1000) + "\r\n"
+	var wg sync.WaitGroup
+	for i, c := range r.dialMany(40) {
+		request, reply := line, "END\r\n"
+		if i%2 == 0 {
+			request, reply = setRequest(fmt.Sprint(i), strings.Repeat("v", 1e6)), "STORED\r\n"
+		}
+		wg.Go(func() {
+			for range 3 {
+				c.exchange(request, reply)
+			}
+		})
+	}
+	wg.Wait()
+}

@@ -32,6 +32,7 @@ type Account struct {
 	order   uint64
 	timer   *time.Timer // runs only while memory is short
 	timing  bool
+	suspect *Hold // awaits Judge
 }
 
 // Share is memory that several holds may have at once. It is counted once.
@@ -42,10 +43,10 @@ type Share struct {
 
 // Hold is one connection's part of one account.
 type Hold struct {
-	// Granted follows an Ask that failed. Evicted says that the account has
-	// written the hold off, and its owner must free the memory. Neither may block
-	// or call the account.
-	Granted, Evicted func()
+	// Granted follows an Ask that failed. Suspected says that memory is short
+	// and this hold is the longest stalled: its owner must call Judge. Neither may
+	// block or call the account.
+	Granted, Suspected func()
 
 	moved atomic.Int64 // the account's time at the last progress
 
@@ -54,13 +55,12 @@ type Hold struct {
 	shares        []Share
 	order         uint64 // when it began to hold or wait; 0 while it does neither
 	index         int    // in Account.holders
-	evicted       bool
 }
 
 // New returns an empty account. Its limit may change.
 func New(limit func() int, grace time.Duration) *Account {
 	a := &Account{limit: limit, grace: grace, born: time.Now(), sharers: make(map[Share]int)}
-	a.timer = time.AfterFunc(time.Hour, a.evictStalled)
+	a.timer = time.AfterFunc(time.Hour, a.tick)
 	a.timer.Stop()
 	return a
 }
@@ -82,7 +82,7 @@ func (a *Account) Progress(h *Hold) { h.moved.Store(int64(time.Since(a.born))) }
 func (a *Account) Ask(h *Hold, bytes int) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if h.evicted || h.wanted > 0 || bytes <= h.bytes {
+	if h.wanted > 0 || bytes <= h.bytes {
 		return bytes <= h.bytes
 	}
 	a.enrol(h)
@@ -97,10 +97,8 @@ func (a *Account) Ask(h *Hold, bytes int) bool {
 func (a *Account) Set(h *Hold, bytes int, shares ...Share) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if !h.evicted {
-		a.set(h, bytes, shares)
-		a.settle(nil)
-	}
+	a.set(h, bytes, shares)
+	a.settle(nil)
 }
 
 func (a *Account) enrol(h *Hold) {
@@ -153,7 +151,7 @@ func (a *Account) settle(asker *Hold) (short bool) {
 		a.used, h.bytes, h.wanted = a.used+h.wanted-h.bytes, h.wanted, 0
 		if h != asker {
 			// A client that was kept waiting has its bytes ready, and shows that at once.
-			h.moved.Store(max(h.moved.Load(), int64(time.Since(a.born)-a.grace/2)))
+			h.moved.Store(max(h.moved.Load(), int64(time.Since(a.born)-a.grace*3/4)))
 			h.Granted()
 		}
 	}
@@ -167,22 +165,48 @@ func (a *Account) settle(asker *Hold) (short bool) {
 	return short
 }
 
-func (a *Account) evictStalled() {
+func (a *Account) tick() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.timing = false
-	for before := int64(time.Since(a.born) - a.grace); a.settle(nil); {
-		var victim *Hold
-		for _, h := range a.holders {
-			if moved := h.moved.Load(); h.wanted == 0 && moved <= before && (victim == nil || moved < victim.moved.Load()) {
-				victim = h
-			}
-		}
-		if victim == nil {
-			return
-		}
-		a.set(victim, 0, nil)
-		victim.evicted = true
-		victim.Evicted()
+	a.findSuspect()
+}
+
+func (a *Account) stalled(h *Hold) bool {
+	return h.order != 0 && h.wanted == 0 && time.Duration(h.moved.Load()) <= time.Since(a.born)-a.grace
+}
+
+func (a *Account) findSuspect() {
+	if !a.settle(nil) || a.suspect != nil {
+		return
 	}
+	var stalest *Hold
+	for _, h := range a.holders {
+		if h.wanted == 0 && (stalest == nil || h.moved.Load() < stalest.moved.Load()) {
+			stalest = h
+		}
+	}
+	if stalest != nil && a.stalled(stalest) {
+		a.suspect = stalest
+		stalest.Suspected()
+	}
+}
+
+// Judge follows Suspected. Only the owner knows whether the stall is its client's
+// doing. If that is so and the hold is still stalled and in the way, Judge calls
+// evict, which should free it.
+func (a *Account) Judge(h *Hold, clientsDoing bool, evict func()) {
+	a.mu.Lock()
+	guilty := clientsDoing && a.stalled(h) && a.settle(nil)
+	a.mu.Unlock()
+	if guilty {
+		evict()
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if guilty || !clientsDoing {
+		a.Progress(h)
+	}
+	a.suspect = nil
+	a.findSuspect()
 }

@@ -9,7 +9,7 @@ func clients(events chan string, names ...string) (all []*Hold) {
 	for _, name := range names {
 		c := new(Hold)
 		c.Granted = func() { events <- "granted " + name }
-		c.Evicted = func() { events <- "evicted " + name }
+		c.Suspected = func() { events <- "suspected " + name }
 		all = append(all, c)
 	}
 	return all
@@ -72,18 +72,21 @@ func TestAShareCountsOnce(t *testing.T) {
 }
 
 func TestOnlyTheLongestStalledAreEvicted(t *testing.T) {
-	a, events := New(hundred, 20*time.Millisecond), make(chan string, 8)
-	c := clients(events, "moving", "oldest", "older", "old", "new")
+	a, events := New(hundred, 300*time.Millisecond), make(chan string, 8)
+	c := clients(events, "moving", "excused", "older", "old", "new")
 	for _, holder := range c[:4] {
 		a.Ask(holder, 25)
 		time.Sleep(time.Millisecond)
 	}
-	time.Sleep(40 * time.Millisecond)
+	time.Sleep(350 * time.Millisecond)
 	expect(t, events)
 	a.Progress(c[0])
-	a.Ask(c[4], 50)
-	expect(t, events, "evicted oldest", "evicted older", "granted new")
-	if a.Set(c[1], 25); a.Used() != 100 {
-		t.Errorf("%d bytes are in use, want an evicted hold to stay written off", a.Used())
+	a.Ask(c[4], 25)
+	if got := <-events; got != "suspected excused" {
+		t.Fatalf("got %q", got)
 	}
+	a.Judge(c[1], false, func() { t.Error("evicted for a stall that was not its client's") })
+	expect(t, events, "suspected older")
+	a.Judge(c[2], true, func() { a.Set(c[2], 0) })
+	expect(t, events, "granted new")
 }

@@ -32,15 +32,19 @@ func (l *Loop) claimsOf(c *Conn) *claims {
 		}
 	}
 	evict := func() {
-		if !c.broken {
-			l.tally.Counts[stats.StallKicks]++
-			l.Log.Warn("dropped the longest stalled client: others need the memory that it holds", zap.Stringer("client", c.Peer))
-			l.kill(c)
+		l.tally.Counts[stats.StallKicks]++
+		l.Log.Warn("dropped the longest stalled client: others need the memory that it holds", zap.Stringer("client", c.Peer))
+		l.kill(c)
+	}
+	// The stall may be the loop's own, so it first gives the client a whole turn.
+	suspect := func(a *holds.Account, h *holds.Hold) func() {
+		return func() {
+			l.afterWholeTurn(func() { a.Judge(h, c.wait == forInput || c.wait == forRoom, evict) })
 		}
 	}
 	k := new(claims)
-	k.heap.Granted, k.heap.Evicted = func() { l.post(grant) }, func() { l.post(evict) }
-	k.pages.Granted, k.pages.Evicted = k.heap.Granted, k.heap.Evicted
+	k.heap.Granted, k.heap.Suspected = func() { l.post(grant) }, suspect(l.Heap, &k.heap)
+	k.pages.Granted, k.pages.Suspected = k.heap.Granted, suspect(l.Pages, &k.pages)
 	c.claims = k
 	return k
 }

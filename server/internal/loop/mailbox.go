@@ -31,6 +31,12 @@ func (l *Loop) post(do func()) {
 	}
 }
 
+// afterWholeTurn is post, once the loop has served a wait that began after this
+// call. Mail is read before a turn's events, which may be older than it.
+func (l *Loop) afterWholeTurn(do func()) {
+	l.post(func() { l.post(func() { l.post(do) }) })
+}
+
 func (l *Loop) sleep(timeout time.Duration) []transport.Event {
 	l.asleep.Store(true)
 	if l.hasMail.Load() {
