@@ -134,6 +134,7 @@ const surveySample = 1 << 15
 func (c *Cache) survey(items iter.Seq[Item]) (s survey) {
 	l := &c.layout
 	var highest uint64
+	var asPacked [largestItem/itemAlign + 1]int // by footprint, to spare each item two divisions
 	for it := range items {
 		size := max(len(it.Value), it.Size)
 		if size > l.maxValue || len(it.Key) > MaxKeyLen {
@@ -147,7 +148,11 @@ func (c *Cache) survey(items iter.Seq[Item]) (s survey) {
 		if size > MaxInline {
 			head.bodyLen, pages = windowSize, c.heap.PageBytes(size)
 		}
-		packed := l.BlockSize()/(l.BlockSize()/head.footprint()) + pages
+		inBlock := &asPacked[head.footprint()/itemAlign]
+		if *inBlock == 0 {
+			*inBlock = l.BlockSize() / (l.BlockSize() / head.footprint())
+		}
+		packed := *inBlock + pages
 		s.items, s.bytes, s.packed = s.items+1, s.bytes+head.footprint()+pages, s.packed+packed
 		s.byPartition[l.partitionOf(c.hash(it.Key))]++
 		if len(s.sample) < surveySample {

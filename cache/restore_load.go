@@ -140,6 +140,7 @@ func (c *Cache) warmBothSets(view hetm.View, hash uint64) {
 	view.Prefetch(first)
 	view.Prefetch(second)
 	c.recency.prefetch(s.number(first))
+	c.recency.prefetch(s.number(second))
 }
 
 // bare is an irrevocable transaction's access to the replica. It logs nothing,

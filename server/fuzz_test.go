@@ -13,7 +13,7 @@ import (
 
 // unstable matches input whose replies may differ between two runs: it shows
 // statistics or CAS values, or compares CAS values.
-var unstable = regexp.MustCompile(`stats|lru_crawler|gets|gats|cas|me | c| C`)
+var unstable = regexp.MustCompile(`stats|lru_crawler|watch|gets|gats|cas|me | c| C`)
 
 // fuzzProtocol checks that no input panics or leaks a buffer, and that replies
 // and what is stored do not depend on where the reads end.
