@@ -91,6 +91,8 @@ func (out sink) items(s *cache.Stats) {
 	out.counter("memcached_slab_items_evicted_nonzero_total", "Evicted items that had an expiry.", "slab").count(s.EvictedNonzero, "1")
 	out.gauge("memcached_slab_items_evicted_time_seconds", "How long the last evicted item had been idle.", "slab").add(s.EvictedIdle.Seconds(), "1")
 	out.counter("memcached_slab_items_expired_unfetched_total", "Expired items removed that had never been read.", "slab").count(s.ExpiredUnfetched, "1")
+	out.counter("hetm_lookups_total", "Reads of the cache, touches included, whether or not they came through a server.", "status").
+		count(s.Hits, "hit").count(s.Misses, "miss")
 	out.counter("hetm_cleaned_bytes_total", "Bytes copied to win memory back or to resize the index.").count(s.Moved)
 	out.gauge("hetm_index_slots", "Slots in the index now. It grows and shrinks with the number of items.").count(s.IndexSlots)
 }

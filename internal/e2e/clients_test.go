@@ -48,6 +48,7 @@ func TestRealClients(t *testing.T) {
 			if sc.sasl {
 				s := Start(t, "-S", "-Y", File(t, "passwords", "ann:s3cret\n"))
 				run(s, "ann", "s3cret")
+				run(Start(t, "-S", "-Y", File(t, "passwords", "bob@cache-0:other\n")), "bob", "other")
 				if s.Scrape()[`hetm_logins_total{status="accepted"}`] == 0 {
 					t.Error("the client never logged in")
 				}
