@@ -10,6 +10,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/pflag"
+
+	"github.com/hetmcached/hetmcached/internal/version"
 )
 
 // command is a subcommand. One without a summary is left out of the help.
@@ -21,6 +23,7 @@ type command struct {
 var commands = []command{
 	{"run", "drive a synthetic workload and report throughput and latency", runCommand},
 	{"replay", "play a trace, filling on a miss, and report the hit ratio", replayCommand},
+	{"trace", "write a synthetic workload as a trace", traceCommand},
 	{"compare", "start hetmcached, memcached and a null responder, and compare them", compareCommand},
 	{"paper", "repeat the HeTM paper's experiments in this process, and plot them", paperCommand},
 	{"plan", "predict memory, evictions and aborts, and advise a server command line", planCommand},
@@ -45,6 +48,10 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	if args[0] == "help" || args[0] == "-h" || args[0] == "--help" {
 		printCommands(stdout)
+		return 0
+	}
+	if args[0] == "--version" || args[0] == "-V" || args[0] == "version" {
+		fmt.Fprintln(stdout, "loadgen", version.String())
 		return 0
 	}
 	for _, c := range commands {
@@ -74,5 +81,5 @@ func printCommands(w io.Writer) {
 			fmt.Fprintf(w, "  %-9s %s\n", c.name, c.summary)
 		}
 	}
-	fmt.Fprint(w, "\nloadgen COMMAND --help lists a command's flags.\n")
+	fmt.Fprint(w, "\nloadgen COMMAND --help lists a command's flags, and loadgen --version names the build.\n")
 }

@@ -85,7 +85,7 @@ func (o Options) traceChecks() (checks []check, _ error) {
 					return 0, err
 				}
 				defer file.Close()
-				reader, err := trace.NewReader(file, trace.Auto)
+				reader, err := trace.NewReader(file, trace.Options{})
 				if err != nil {
 					return 0, err
 				}

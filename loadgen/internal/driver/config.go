@@ -3,6 +3,7 @@ package driver
 import (
 	"errors"
 	"fmt"
+	"io"
 	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/wire"
@@ -22,12 +23,14 @@ const (
 const (
 	maxConnections = 65_536
 	maxBatchKeys   = 1 << 20
+	maxTransaction = 1024
 )
 
 // Config describes a run.
 type Config struct {
 	Servers  []string      `json:"servers"`
 	Workload workload.Spec `json:"workload"`
+	wire.Access
 	// Driver defaults to Fast.
 	Driver Kind `json:"driver"`
 	// Connections is the number of connections to each server.
@@ -40,6 +43,14 @@ type Config struct {
 	Warmup   time.Duration `json:"warmup_ns"`
 	Duration time.Duration `json:"duration_ns"`
 	Timeout  time.Duration `json:"timeout_ns"`
+	// Requests, if positive, ends the run after so many over all connections.
+	Requests int64 `json:"requests"`
+	// Reconnect, if positive, makes a connection anew after so many requests.
+	Reconnect int `json:"reconnect"`
+	// Transactions sends each Depth requests as one transaction.
+	Transactions bool `json:"transactions"`
+	// Histogram, if set, is sent the latencies' distribution when a run ends.
+	Histogram io.Writer `json:"-"`
 	// Progress, if set, is called once a second with that second's counts.
 	Progress func(elapsed time.Duration, second Counts) `json:"-"`
 }
@@ -57,6 +68,12 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--depth %d: give at least 1, and at most %d keys in flight per connection", c.Depth, maxBatchKeys)
 	case c.Depth > 1 && c.Driver == Gomemcache:
 		return fmt.Errorf("--depth %d: gomemcache cannot pipeline; use --depth 1 or --driver %s", c.Depth, Fast)
+	case c.Driver == Gomemcache && c.Protocol != "" && c.Protocol != wire.Text:
+		return fmt.Errorf("--protocol %s: gomemcache speaks only text", c.Protocol)
+	case c.Transactions && (c.Protocol != wire.Meta || len(c.Servers) > 1 || c.Depth*c.Workload.Multiget > maxTransaction):
+		return fmt.Errorf("--multi: a transaction needs --protocol meta, one server, and at most %d keys in --depth requests", maxTransaction)
+	case c.Requests < 0 || c.Reconnect < 0:
+		return fmt.Errorf("--requests %d and --reconnect %d: neither can be negative", c.Requests, c.Reconnect)
 	case c.Rate != 0 && !(c.Rate >= 0.01 && c.Rate <= 1e9):
 		return fmt.Errorf("--rate %v: give 0.01 to 1e9 requests per second, or 0 for a closed loop", c.Rate)
 	case c.Duration <= 0:
@@ -70,5 +87,5 @@ func (c Config) Validate() error {
 }
 
 func (c Config) wireOptions() wire.Options {
-	return wire.Options{Servers: c.Servers, Timeout: c.Timeout, AllowEmpty: c.Workload.ValueSize.Min() == 0}
+	return wire.Options{Servers: c.Servers, Timeout: c.Timeout, Access: c.Access, Transactions: c.Transactions, AllowEmpty: c.Workload.ValueSize.Min() == 0}
 }

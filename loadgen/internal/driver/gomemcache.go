@@ -37,8 +37,8 @@ func dialGomemcache(ctx context.Context, o wire.Options, source *workload.Source
 	ctx, disconnect := context.WithCancel(ctx)
 	cache := memcache.NewFromSelector(&servers)
 	cache.Timeout = cmp.Or(o.Timeout, wire.DefaultTimeout)
-	cache.DialContext = func(dialing context.Context, network, addr string) (net.Conn, error) {
-		conn, err := new(net.Dialer).DialContext(dialing, network, addr)
+	cache.DialContext = func(dialing context.Context, _, addr string) (net.Conn, error) {
+		conn, err := o.Connect(dialing, addr, cache.Timeout)
 		if err == nil {
 			context.AfterFunc(ctx, func() { conn.Close() })
 		}

@@ -85,6 +85,8 @@ type Result struct {
 	KeysPerSecond     float64 `json:"keys_per_second"`
 	HitRatio          float64 `json:"hit_ratio"`
 	Latency           Latency `json:"latency_us"`
+	GetLatency        Latency `json:"get_latency_us"`
+	WriteLatency      Latency `json:"write_latency_us"`
 	// Unsent counts requests of a fixed-rate run that fell due but were still
 	// waiting for their connection when it ended.
 	Unsent      int64 `json:"unsent"`
@@ -92,8 +94,8 @@ type Result struct {
 }
 
 // NewResult derives the rates from counts taken over elapsed.
-func NewResult(counts Counts, elapsed time.Duration, latencies *Histogram) Result {
-	r := Result{Counts: counts, HitRatio: counts.HitRatio(), Latency: latencies.summary()}
+func NewResult(counts Counts, elapsed time.Duration, l *Latencies) Result {
+	r := Result{Counts: counts, HitRatio: counts.HitRatio(), Latency: summary(l.gets, l.writes), GetLatency: summary(l.gets), WriteLatency: summary(l.writes)}
 	if elapsed > 0 {
 		r.Seconds = elapsed.Seconds()
 		r.RequestsPerSecond = float64(counts.Requests) / r.Seconds
@@ -112,23 +114,46 @@ type Latency struct {
 	Max  float64 `json:"max"`
 }
 
-// Histogram collects latencies.
-type Histogram struct{ hdr *hdrhistogram.Histogram }
+// Latencies collects those of gets and of writes apart. The zero value is empty.
+type Latencies struct{ gets, writes *hdrhistogram.Histogram }
 
 const longestLatency = time.Hour
 
-// NewHistogram returns an empty histogram.
-func NewHistogram() *Histogram {
-	return &Histogram{hdrhistogram.New(1, int64(longestLatency), 2)}
+func newHistogram() *hdrhistogram.Histogram { return hdrhistogram.New(1, int64(longestLatency), 2) }
+
+func (l *Latencies) reset() {
+	if l.gets == nil {
+		l.gets, l.writes = newHistogram(), newHistogram()
+	}
+	l.gets.Reset()
+	l.writes.Reset()
 }
 
 // Record adds one latency.
-func (h *Histogram) Record(d time.Duration) {
+func (l *Latencies) Record(op wire.Op, d time.Duration) {
+	if l.gets == nil {
+		l.reset()
+	}
+	h := l.writes
+	if op == wire.Get {
+		h = l.gets
+	}
 	// Only a value out of range fails, and this one is clamped.
-	_ = h.hdr.RecordValue(int64(min(max(d, 0), longestLatency)))
+	_ = h.RecordValue(int64(min(max(d, 0), longestLatency)))
 }
 
-func (h *Histogram) summary() Latency {
-	at := func(percentile float64) float64 { return float64(h.hdr.ValueAtPercentile(percentile)) / 1e3 }
-	return Latency{h.hdr.Mean() / 1e3, at(50), at(90), at(99), at(99.9), float64(h.hdr.Max()) / 1e3}
+func merged(parts ...*hdrhistogram.Histogram) *hdrhistogram.Histogram {
+	all := newHistogram()
+	for _, h := range parts {
+		if h != nil {
+			all.Merge(h)
+		}
+	}
+	return all
+}
+
+func summary(parts ...*hdrhistogram.Histogram) Latency {
+	h := merged(parts...)
+	at := func(percentile float64) float64 { return float64(h.ValueAtPercentile(percentile)) / 1e3 }
+	return Latency{h.Mean() / 1e3, at(50), at(90), at(99), at(99.9), float64(h.Max()) / 1e3}
 }

@@ -2,6 +2,7 @@ package driver
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -82,7 +83,7 @@ func (l *Load) Run(ctx context.Context) Result {
 
 	// Replies that were outstanding at the end are waited for and counted, so
 	// that a stall at the end still shows in the latencies.
-	result := merge(workers, time.Since(win.measure))
+	result := merge(c, workers, time.Since(win.measure))
 	result.Interrupted = ctx.Err() != nil
 	return result
 }
@@ -112,15 +113,23 @@ func reportProgress(c Config, workers []*worker, done <-chan struct{}) {
 	}
 }
 
-func merge(workers []*worker, elapsed time.Duration) Result {
+func merge(c Config, workers []*worker, elapsed time.Duration) Result {
 	var counts Counts
 	var unsent int64
-	latencies := NewHistogram()
+	latencies := new(Latencies)
+	latencies.reset()
 	for _, w := range workers {
 		counts.add(Counts{Errors: w.warmup.Errors, WrongValues: w.warmup.WrongValues, FirstError: w.warmup.FirstError}, 1)
 		counts.add(w.measured, 1)
-		latencies.hdr.Merge(w.latencies.hdr)
+		latencies.gets.Merge(w.latencies.gets)
+		latencies.writes.Merge(w.latencies.writes)
 		unsent += w.unsent
+	}
+	if c.Histogram != nil {
+		const ticksPerHalving, microsecond = 5, 1e3
+		if _, err := merged(latencies.gets, latencies.writes).PercentilesPrint(c.Histogram, ticksPerHalving, microsecond); err != nil {
+			counts.RecordError(fmt.Errorf("writing the histogram: %w", err))
+		}
 	}
 	result := NewResult(counts, elapsed, latencies)
 	result.Unsent = unsent

@@ -74,6 +74,45 @@ func TestCountsAgreeWithTheServers(t *testing.T) {
 	}
 }
 
+func TestEveryProtocolAgreesWithTheServer(t *testing.T) {
+	for _, protocol := range []wire.Protocol{wire.Text, wire.Meta, wire.Binary} {
+		c := smallConfig(testserver.Memcached(t))
+		c.Protocol, c.Depth, c.Requests, c.Duration = protocol, 7, 501, time.Hour
+		c.Workload.Multiget, c.Workload.ValueSize, c.Workload.TTL = 3, workload.LogUniform(1, 400_000), workload.Fixed(600)
+		mustFill(t, c)
+		c.Workload.Keys *= 2
+		r := mustRun(t, c)
+		hits, misses, sets := statSum(t, c.Servers, "get_hits"), statSum(t, c.Servers, "get_misses"), statSum(t, c.Servers, "total_items")-200
+		if r.Errors > 0 || r.Requests != 501 || r.Hits != hits || r.Gets != hits+misses || r.Writes != sets || r.GetLatency.P50 <= 0 || r.WriteLatency.P50 <= 0 {
+			t.Errorf("%s: %+v; the server saw %d hits, %d misses and %d sets", protocol, r, hits, misses, sets)
+		}
+	}
+}
+
+func TestSequentialKeysAreEachSetOnceAcrossReconnections(t *testing.T) {
+	c := smallConfig(testserver.Memcached(t))
+	c.Connections, c.Depth, c.Requests, c.Reconnect, c.Duration = 3, 8, 200, 10, time.Hour
+	c.Workload.Sequential, c.Workload.GetRatio, c.Workload.KeyPrefix = true, 0, "app:"
+	before := statSum(t, c.Servers, "total_connections")
+	r := mustRun(t, c)
+	// Each worker's 66 or 67 requests take seven connections, and the statistics one.
+	if made := statSum(t, c.Servers, "total_connections") - before; r.Errors > 0 || made != 22 || statSum(t, c.Servers, "curr_items") != 200 {
+		t.Errorf("%+v on %d connections", r.Counts, made)
+	}
+	if c.Workload.KeyPrefix = "other:"; mustCount(t, c) != 0 {
+		t.Error("another prefix found the keys")
+	}
+}
+
+func mustCount(t *testing.T, c Config) int64 {
+	t.Helper()
+	counts, err := Count(t.Context(), c)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return counts.Hits
+}
+
 func TestLiesAreCaught(t *testing.T) {
 	foreign := workload.AppendValue(nil, []byte("another-key"), 32)
 	lies := map[string]func([]byte) []byte{

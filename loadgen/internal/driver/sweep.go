@@ -54,6 +54,7 @@ func Count(ctx context.Context, c Config) (Counts, error) {
 
 func sweep(ctx context.Context, c Config, source *workload.Source, batchKeys int, queue func(*wire.Pipeline, uint32, []byte)) (Counts, error) {
 	var counts Counts
+	c.Transactions = false
 	pipeline, err := wire.Dial(ctx, c.wireOptions())
 	if err != nil {
 		return counts, err

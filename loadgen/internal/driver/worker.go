@@ -28,7 +28,10 @@ type worker struct {
 	client client // nil while disconnected
 	alarm  *alarm // nil in a closed loop
 
-	latencies *Histogram
+	// onConnection counts requests since connecting, and failures those exchanges that failed in a row.
+	onConnection, failures int
+
+	latencies Latencies
 	unsent    int64
 
 	mu               sync.Mutex // guards the counts against the progress reader
@@ -36,7 +39,8 @@ type worker struct {
 }
 
 func newWorker(ctx context.Context, c Config, source *workload.Source, index int) (*worker, error) {
-	w := &worker{config: c, index: index, source: source, stream: source.Stream(index), latencies: NewHistogram()}
+	w := &worker{config: c, index: index, source: source, stream: source.Stream(index)}
+	w.stream.Next = uint32(w.share(int64(c.Workload.Keys), index))
 	err := w.connect(ctx)
 	if err == nil && c.Rate > 0 {
 		w.alarm, err = newAlarm(ctx)
@@ -48,7 +52,31 @@ func newWorker(ctx context.Context, c Config, source *workload.Source, index int
 	return w, nil
 }
 
+// share returns how much of a total falls to so many workers.
+func (w *worker) share(total int64, workers int) int64 {
+	n := int64(w.config.Connections)
+	return total/n*int64(workers) + total%n*int64(workers)/n
+}
+
+// room returns how many requests the next exchange may have, or 0 when the
+// worker is done. A counted run has no end in time, so it gives up on a dead server.
+func (w *worker) room() int {
+	const mostFailures = 3
+	c, n := &w.config, int64(w.config.Depth)
+	if c.Reconnect > 0 {
+		n = min(n, int64(c.Reconnect-w.onConnection%c.Reconnect))
+	}
+	if c.Requests == 0 {
+		return int(n)
+	}
+	if w.failures >= mostFailures {
+		return 0
+	}
+	return int(min(n, w.share(c.Requests, w.index+1)-w.share(c.Requests, w.index)-w.measured.Requests))
+}
+
 func (w *worker) connect(ctx context.Context) (err error) {
+	w.onConnection = 0
 	if w.config.Driver == Gomemcache {
 		w.client, err = dialGomemcache(ctx, w.config.wireOptions(), w.source, w.stream)
 	} else {
@@ -68,7 +96,7 @@ func (w *worker) close() {
 
 func (w *worker) reset() {
 	w.warmup, w.measured, w.unsent = Counts{}, Counts{}, 0
-	w.latencies.hdr.Reset()
+	w.latencies.reset()
 }
 
 func (w *worker) run(ctx context.Context, win window) {
@@ -76,8 +104,8 @@ func (w *worker) run(ctx context.Context, win window) {
 		w.runAtRate(ctx, win)
 		return
 	}
-	for now := time.Now(); now.Before(win.end) && ctx.Err() == nil; now = time.Now() {
-		w.record(w.exchange(ctx, w.config.Depth), win, now, 0)
+	for now := time.Now(); now.Before(win.end) && ctx.Err() == nil && w.room() > 0; now = time.Now() {
+		w.record(w.exchange(ctx, w.room()), win, now, 0)
 	}
 }
 
@@ -91,14 +119,14 @@ func (w *worker) runAtRate(ctx context.Context, win window) {
 	dueBy := func(t time.Time) int64 { return max(0, int64(math.Ceil(float64(t.Sub(first))/interval))) }
 
 	var sent int64
-	for ctx.Err() == nil {
+	for ctx.Err() == nil && w.room() > 0 {
 		now := time.Now()
 		if !now.Before(win.end) {
 			w.unsent = max(0, dueBy(win.end)-sent)
 			return
 		}
 		due := first.Add(time.Duration(interval * float64(sent)))
-		n := min(dueBy(now)-sent, int64(w.config.Depth))
+		n := min(dueBy(now)-sent, int64(w.room()))
 		if n <= 0 {
 			w.alarm.sleep(min(due.Sub(now), win.end.Sub(now)))
 			continue
@@ -110,6 +138,10 @@ func (w *worker) runAtRate(ctx context.Context, win window) {
 
 // exchange returns no results if the connection failed.
 func (w *worker) exchange(ctx context.Context, n int) []wire.Result {
+	if w.client != nil && w.config.Reconnect > 0 && w.onConnection >= w.config.Reconnect {
+		w.client.close()
+		w.client = nil
+	}
 	var err error
 	if w.client == nil {
 		err = w.connect(ctx)
@@ -117,12 +149,13 @@ func (w *worker) exchange(ctx context.Context, n int) []wire.Result {
 	if err == nil {
 		var results []wire.Result
 		if results, err = w.client.exchange(n); err == nil {
+			w.onConnection, w.failures = w.onConnection+n, 0
 			return results
 		}
 		w.client.close()
 		w.client = nil
 	}
-	if ctx.Err() == nil {
+	if w.failures++; ctx.Err() == nil {
 		w.mu.Lock()
 		w.measured.RecordError(err)
 		w.mu.Unlock()
@@ -142,6 +175,6 @@ func (w *worker) record(results []wire.Result, win window, due time.Time, interv
 			continue
 		}
 		w.measured.Record(r)
-		w.latencies.Record(r.Done.Sub(due) - time.Duration(interval*float64(i)))
+		w.latencies.Record(r.Op, r.Done.Sub(due)-time.Duration(interval*float64(i)))
 	}
 }

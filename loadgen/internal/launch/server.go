@@ -22,6 +22,8 @@ type Command struct {
 	Args []string
 	// CPUs confines the server. When empty, it inherits this process's CPUs.
 	CPUs []int
+	// Access is how to ask the server whether it is up.
+	Access wire.Access
 }
 
 // Server is a running child process.
@@ -55,7 +57,7 @@ func Start(ctx context.Context, c Command) (*Server, error) {
 		_ = s.cmd.Wait() // the outcome is in ProcessState
 		close(s.exited)
 	}()
-	if err := s.awaitReady(ctx); err != nil {
+	if err := s.awaitReady(ctx, c.Access); err != nil {
 		s.Stop()
 		return nil, err
 	}
@@ -72,11 +74,11 @@ func freePort() (string, error) {
 	return port, err
 }
 
-func (s *Server) awaitReady(ctx context.Context) error {
+func (s *Server) awaitReady(ctx context.Context, access wire.Access) error {
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	for {
-		stats, err := wire.Stats(ctx, s.Addr, "")
+		stats, err := access.Stats(ctx, s.Addr, "")
 		if err == nil {
 			s.Version = stats["version"]
 			return nil

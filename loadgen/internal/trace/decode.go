@@ -5,10 +5,12 @@ import (
 	"bytes"
 	"compress/bzip2"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+	"github.com/ulikunitz/xz"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
@@ -33,8 +35,14 @@ func decompress(source io.Reader) (io.Reader, func(), error) {
 		return r, r.Close, nil
 	case starts("BZh") && bytes.HasSuffix(magic, []byte("1AY&SY")):
 		return bzip2.NewReader(in), func() {}, nil
-	case starts("\xfd7zXZ"), starts("PK\x03\x04"), starts("\x04\x22\x4d\x18"):
-		return nil, nil, errors.New("xz, zip and lz4 are not read: use gzip, zstd or bzip2, or unpack the trace into a pipe and name it as -")
+	case starts("\xfd7zXZ"):
+		r, err := xz.NewReader(in)
+		if err != nil {
+			return nil, nil, fmt.Errorf("xz: %w", err)
+		}
+		return r, func() {}, nil
+	case starts("PK\x03\x04"), starts("\x04\x22\x4d\x18"):
+		return nil, nil, errors.New("zip, xlsx and lz4 are not read: save as CSV, use gzip, zstd, xz or bzip2, or unpack the trace into a pipe and name it as -")
 	}
 	return in, func() {}, nil
 }

@@ -1,6 +1,6 @@
-// Package trace streams cache traces: one key per line, or the CSV that
-// Twitter published its cluster traces in.
+// Package trace streams cache traces: lists of keys, tables such as Twitter's,
+// the ARC paper's block ranges, and libCacheSim's oracleGeneral records.
 //
-// Compression, text encoding, the delimiter and a header are recognised from
-// the content, not from a file name.
+// Compression, text encoding, the separator and a header are recognised from
+// the content, not from a file name. What is ambiguous is refused.
 package trace

@@ -11,11 +11,12 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+	"github.com/ulikunitz/xz"
 	"golang.org/x/text/encoding/unicode"
 )
 
-func readAll(source io.Reader, format Format) (string, error) {
-	r, err := NewReader(source, format)
+func readAll(source io.Reader, o Options) (string, error) {
+	r, err := NewReader(source, o)
 	if err != nil {
 		return "", err
 	}
@@ -33,6 +34,9 @@ func readAll(source io.Reader, format Format) (string, error) {
 			panic(fmt.Sprintf("illegal key %q", row.Key))
 		}
 		fmt.Fprintf(&rows, "%s %s %d %d;", row.Op, row.Key, row.ValueSize, row.TTL)
+		if row.Change != 0 {
+			rows.WriteString([]string{Extend: "extend;", Count: "count;"}[row.Change])
+		}
 	}
 	return rows.String(), nil
 }
@@ -62,6 +66,18 @@ const (
 	wantKeys = "get a 0 0;get b 0 0;"
 )
 
+func xzed(text string) string {
+	var out bytes.Buffer
+	w, _ := xz.NewWriter(&out)
+	_, _ = io.WriteString(w, text)
+	w.Close()
+	return out.String()
+}
+
+// The first record's time starts like UTF-16.
+const records = "\xff\xfe\x00\x00" + "\x0b\x00\x00\x00\x00\x00\x00\x00" + "\xe1\x02\x00\x00" + "\x02\x00\x00\x00\x00\x00\x00\x00" +
+	"\x00\xff\x00\x00" + "\xff\xff\xff\xff\xff\xff\xff\xff" + "\x05\x00\x00\x00" + "\xff\xff\xff\xff\xff\xff\xff\xff"
+
 var goodTraces = []struct{ name, text, want string }{
 	{"csv", rows, wantRows},
 	{"header", header + rows, wantRows},
@@ -76,7 +92,23 @@ var goodTraces = []struct{ name, text, want string }{
 	{"gzip", gzipped("\ufeff" + rows), wantRows},
 	{"zstd", zstded(rows), wantRows},
 	{"quotes and spaces", `"0", "a,""b" ,"3",32.0,7, GETS ,0,,`, `get a,"b 32 0;`},
-	{"commas in a key", "0,a,,b,4,8,7,incr,0", "replace a,,b 8 0;"},
+	{"commas in a key", "0,a,,b,4,8,7,incr,0", "replace a,,b 8 0;count;"},
+	{"a title", "cluster52\n" + rows, wantRows},
+	{"a title as a spreadsheet saves it", "Trace of March 2020,,\n,,\nkey,size,note\na,5,x\nb,6,\n", "get a 5 0;get b 6 0;"},
+	{"key and size", "key,size\na,10\nb,\nkey,size\n#c,3\n", "get a 10 0;get b 0 0;get #c 3 0;"},
+	{"time, key and operation", "timestamp,key,operation\n1,a,GET\n2,b,append\n", "get a 0 0;replace b 0 0;extend;"},
+	{"no number at all", "key,op\na,get\nb,get\n", wantKeys},
+	{"a header in a comment", "# from a CDN, 2019\n# time, object, size, next_access_vtime\n0, 11, 737, 2\n# later\n0, 12, 5, -1\n", "get 11 737 0;get 12 5 0;"},
+	{"Excel's hint", "sep=;\nkey;size\na,b,c;1\n", "get a,b,c 1 0;"},
+	{"bars", "time|Key|Size (bytes)\n1|a|10\n", "get a 10 0;"},
+	{"spaces", "time  key  size\n1     a    10\n", "get a 10 0;"},
+	{"an unnamed first column", "\tkey\tsize\n0\ta\t10\n", "get a 10 0;"},
+	{"id beside key", "id,key\n1,a\n2,b\n", wantKeys},
+	{"repeats", "key,op,size,op_count,key_size\na,GET,5,2,1\n", "get a 5 0;get a 5 0;"},
+	{"ARC", "9 2 0 0\n40 1 0 1\n", "get 9 0 0;get 10 0 0;get 40 0 0;"},
+	{"oracleGeneral", records, "get 11 737 0;get 18446744073709551615 5 0;"},
+	{"xz", xzed(records), "get 11 737 0;get 18446744073709551615 5 0;"},
+	{"keys with comments", "My trace\n# of March\na\n#\n#tag\nb,,\n", "get a 0 0;get #tag 0 0;get b 0 0;"},
 	{"keys", "a\nb", wantKeys},
 	{"keys with a heading", "\ufeffKey\r\n\r\n\"a\"\r\n b \r\n", wantKeys},
 	{"a key called key", "a\nkey\n", "get a 0 0;get key 0 0;"},
@@ -86,15 +118,39 @@ var goodTraces = []struct{ name, text, want string }{
 
 func TestEquivalentForms(t *testing.T) {
 	for _, c := range goodTraces {
-		if got, err := readAll(iotest.OneByteReader(strings.NewReader(c.text)), Auto); err != nil || got != c.want {
+		if got, err := readAll(iotest.OneByteReader(strings.NewReader(c.text)), Options{}); err != nil || got != c.want {
 			t.Errorf("%s: got %q, %v; want %q", c.name, got, err, c.want)
 		}
 	}
 }
 
-func TestForcedFormat(t *testing.T) {
-	if got, err := readAll(strings.NewReader("a,b\n"), Keys); err != nil || got != "get a,b 0 0;" {
-		t.Errorf("got %q, %v", got, err)
+func TestOptions(t *testing.T) {
+	for _, c := range []struct {
+		text    string
+		options Options
+		want    string
+	}{
+		{"a,b\n", Options{Format: Keys}, "get a,b 0 0;"},
+		{"1|a|10\n", Options{KeyColumn: "2", SizeColumn: "3"}, "get a 10 0;"},
+		{"when,What,verb,life\n1,a,set,9\n", Options{KeyColumn: "what", OperationColumn: "verb", TTLColumn: "4"}, "set a 0 9;"},
+		{"when,what\n1,a\n", Options{KeyColumn: "2"}, "get a 0 0;"},
+		{"7 1 5 0\n", Options{Format: ARC}, "get 7 0 0;"},
+		{"key,size\na,1\n", Options{SizeColumn: "weight"}, `--size-column "weight"`},
+		{"1,a\n", Options{KeyColumn: "3"}, "from 1 to 2"},
+		{rows, Options{Format: Oracle}, "record 1 is not"},
+	} {
+		if got, err := readAll(strings.NewReader(c.text), c.options); got != c.want && (err == nil || !strings.Contains(err.Error(), c.want)) {
+			t.Errorf("%q with %+v: got %q, %v; want %s", c.text, c.options, got, err, c.want)
+		}
+	}
+}
+
+func TestTheLayoutSaysWhatIsLeftOut(t *testing.T) {
+	for want, options := range map[string]Options{`key in "key"; ignoring "weight"; line 1 is taken for a title`: {}, "WARNING": {Format: Keys}} {
+		r, err := NewReader(strings.NewReader("March\nkey,weight\na,1\n"), options)
+		if err != nil || !strings.Contains(r.Layout, want) {
+			t.Errorf("%+v, %v; want %s", r, err, want)
+		}
 	}
 }
 
@@ -105,8 +161,14 @@ var badTraces = []struct{ text, want string }{
 	{"0,a,251,1,7,get,0\n", `line 1: key size "251"`},
 	{"0,a,1,1,7,fetch,0\n", `line 1: operation "fetch"`},
 	{"0,,1,1,7,get,0\n", `line 1: key "" has 0 bytes`},
-	{"timestamp,key,value size,length,client id,operation,TTL\n", `line 1: the header names no "key size"`},
-	{"cluster52\n" + rows, "line 2: \"0,a:1,3,32,7,get,0\" looks like CSV"},
+	{"when,what,size\n1,a,2\n", "names no key: give --key-column"},
+	{"key,object\na,b\n", "could both be the key"},
+	{"1|a|10\n2|b|10\n", "3 fields between bars"},
+	{"1 7 512 3\n", "4 fields between spaces"},
+	{"key,size\na,1\nb,1\nc,1,000\n", "line 4: 3 fields"},
+	{"key,size\n1.23457E+18,1\n", "rounded"},
+	{records + "\x01", "record 3: unexpected EOF"},
+	{"a\nb\nc\n" + rows, "line 4: \"0,a:1,3,32,7,get,0\" looks like CSV"},
 	{"a,b\n", "--format keys"},
 	{"a\nb c\n", `line 2: key "b c"`},
 	{"a\n" + strings.Repeat("k", 251), "has 251 bytes"},
@@ -118,7 +180,7 @@ var badTraces = []struct{ text, want string }{
 
 func TestBadRowsNameTheirLine(t *testing.T) {
 	for _, c := range badTraces {
-		if _, err := readAll(strings.NewReader(c.text), Auto); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := readAll(strings.NewReader(c.text), Options{}); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.60q: got %v, want %q", c.text, err, c.want)
 		}
 	}
@@ -130,11 +192,11 @@ func FuzzReader(f *testing.F) {
 		f.Add(c.text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		plain, err := readAll(strings.NewReader(text), Auto)
+		plain, err := readAll(strings.NewReader(text), Options{})
 		if err != nil || strings.ContainsFunc(text, func(c rune) bool { return c > '~' || c < '\t' }) {
 			return
 		}
-		if windows, err := readAll(strings.NewReader("\ufeff\r\n"+strings.ReplaceAll(text, "\n", "\r\n")), Auto); err != nil || windows != plain {
+		if windows, err := readAll(strings.NewReader("\ufeff\r\n"+strings.ReplaceAll(text, "\n", "\r\n")), Options{}); err != nil || windows != plain {
 			t.Fatalf("a BOM and CRLF turned %q into %q, %v", plain, windows, err)
 		}
 	})

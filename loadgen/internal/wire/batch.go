@@ -10,6 +10,9 @@ import (
 // batch is what one exchange asks of one server. Values are made only as they
 // are sent, so a deep pipeline of large values takes little memory.
 type batch struct {
+	protocol    Protocol
+	transaction bool
+
 	commands []command
 	// text holds each key after a space, as it goes on the wire.
 	text []byte
@@ -65,32 +68,54 @@ func (b *batch) reset() {
 
 // wireSize is an upper bound on the bytes that writeTo sends.
 func (b *batch) wireSize() int {
-	return len(b.text) + b.valueBytes + commandOverhead*len(b.commands)
+	return len(b.text) + b.valueBytes + b.overhead()
+}
+
+func (b *batch) overhead() int {
+	if b.protocol == Meta || b.protocol == Binary {
+		return commandOverhead * (len(b.keys) + 1)
+	}
+	return commandOverhead * len(b.commands)
 }
 
 // writeTo encodes the commands through buf, which it returns for reuse.
-func (b *batch) writeTo(w io.Writer, buf []byte) ([]byte, error) {
+func (b *batch) writeTo(w io.Writer, buf []byte) (_ []byte, err error) {
+	if b.transaction {
+		buf = append(buf, "multi\r\n"...)
+	}
 	for i := range b.commands {
-		c := &b.commands[i]
-		buf = append(buf, verbs[c.op]...)
-		buf = append(buf, b.text[b.keys[c.first].start-1:b.keys[c.last-1].end]...)
-		if c.op != Get && c.op != Delete {
-			buf = strconv.AppendInt(append(buf, " 0 "...), int64(c.ttl), 10)
-			buf = strconv.AppendInt(append(buf, ' '), int64(c.size), 10)
-			var err error
-			if buf, err = writeValue(w, append(buf, "\r\n"...), b.key(c.first), c.size); err != nil {
-				return nil, err
-			}
+		switch c := &b.commands[i]; b.protocol {
+		case Meta:
+			buf, err = b.writeMeta(w, buf, c)
+		case Binary:
+			buf, err = b.writeBinary(w, buf, c)
+		default:
+			buf, err = b.writeText(w, buf, c)
 		}
-		buf = append(buf, "\r\n"...)
-		if len(buf) >= flushSize || i == len(b.commands)-1 {
-			if _, err := w.Write(buf); err != nil {
-				return nil, err
-			}
+		last := i == len(b.commands)-1
+		if last && b.transaction {
+			buf = append(buf, "exec\r\n"...)
+		}
+		if err == nil && (last || len(buf) >= flushSize) {
+			_, err = w.Write(buf)
 			buf = buf[:0]
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	return buf, nil
+}
+
+func (b *batch) writeText(w io.Writer, buf []byte, c *command) (_ []byte, err error) {
+	buf = append(buf, verbs[c.op]...)
+	buf = append(buf, b.text[b.keys[c.first].start-1:b.keys[c.last-1].end]...)
+	if c.op != Get && c.op != Delete {
+		buf = strconv.AppendInt(append(buf, " 0 "...), int64(c.ttl), 10)
+		buf = strconv.AppendInt(append(buf, ' '), int64(c.size), 10)
+		buf, err = writeValue(w, append(buf, "\r\n"...), b.key(c.first), c.size)
+	}
+	return append(buf, "\r\n"...), err
 }
 
 // writeValue leaves the value's end, or all of a small one, in buf.

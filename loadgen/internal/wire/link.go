@@ -3,9 +3,7 @@ package wire
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"net"
-	"strings"
 	"time"
 )
 
@@ -33,25 +31,9 @@ type link struct {
 	sent    chan error
 }
 
-func network(addr string) string {
-	if strings.Contains(addr, "/") {
-		return "unix"
-	}
-	return "tcp"
-}
-
-func dial(ctx context.Context, addr string, timeout time.Duration) (net.Conn, error) {
-	dialer := net.Dialer{Timeout: timeout}
-	conn, err := dialer.DialContext(ctx, network(addr), addr)
-	if err != nil {
-		return nil, fmt.Errorf("cannot connect to %s: %w", addr, err)
-	}
-	return conn, nil
-}
-
 func dialLink(ctx context.Context, addr string, o Options) (*link, error) {
 	timeout := cmp.Or(o.Timeout, DefaultTimeout)
-	conn, err := dial(ctx, addr, timeout)
+	conn, err := o.Connect(ctx, addr, timeout)
 	if err != nil {
 		return nil, err
 	}
@@ -60,6 +42,7 @@ func dialLink(ctx context.Context, addr string, o Options) (*link, error) {
 		unwatch: context.AfterFunc(ctx, func() { conn.Close() }),
 		wake:    make(chan struct{}, 1), sent: make(chan error, 1),
 	}
+	l.batch.protocol, l.batch.transaction = o.Protocol, o.Transactions
 	l.replies = replyReader{source: conn, allowEmpty: o.AllowEmpty, onRead: l.extendDeadline}
 	go func() {
 		for range l.wake {

@@ -33,6 +33,9 @@ type Options struct {
 	Servers []string
 	// Timeout is how long a server may stay silent.
 	Timeout time.Duration
+	Access
+	// Transactions sends each exchange as one transaction. It needs Meta.
+	Transactions bool
 	// AllowEmpty accepts empty values, which cannot be checked.
 	AllowEmpty bool
 }
@@ -41,7 +44,8 @@ type Options struct {
 type Result struct {
 	Op   Op
 	Keys int
-	// Hits counts the keys that a get found with a correct value.
+	// Hits counts the keys that a get found with a correct value. For
+	// another request it is 1 if that took effect.
 	Hits int
 	// Err is a refusal or a wrong value. The connection is still usable.
 	Err error
@@ -51,13 +55,15 @@ type Result struct {
 
 // Pipeline has one connection to each server. It is not safe for concurrent use.
 type Pipeline struct {
-	links   []*link
-	results []Result
+	links    []*link
+	results  []Result
+	access   Access
+	answered bool // an exchange has succeeded
 }
 
 // Dial connects to every server. Cancelling ctx breaks the connections.
 func Dial(ctx context.Context, o Options) (*Pipeline, error) {
-	p := &Pipeline{}
+	p := &Pipeline{access: o.Access}
 	for _, addr := range o.Servers {
 		l, err := dialLink(ctx, addr, o)
 		if err != nil {
@@ -118,15 +124,23 @@ func (p *Pipeline) Exchange() ([]Result, error) {
 	now := time.Now()
 	for _, l := range p.links {
 		if err := l.send(now); err != nil {
-			return nil, fmt.Errorf("%s: %w", l.addr, err)
+			return nil, p.blame(l, err)
 		}
 	}
 	for _, l := range p.links {
 		if err := l.receive(p.results); err != nil {
-			return nil, fmt.Errorf("%s: %w", l.addr, err)
+			return nil, p.blame(l, err)
 		}
 	}
+	p.answered = true
 	results := p.results
 	p.results = p.results[:0]
 	return results, nil
+}
+
+func (p *Pipeline) blame(l *link, err error) error {
+	if !p.answered {
+		err = p.access.explain(err)
+	}
+	return fmt.Errorf("%s: %w", l.addr, err)
 }

@@ -22,7 +22,7 @@ const rawTimeout = time.Minute
 
 // DialRaw connects to a server. Cancelling ctx breaks the connection.
 func DialRaw(ctx context.Context, addr string) (*Raw, error) {
-	conn, err := dial(ctx, addr, DefaultTimeout)
+	conn, err := Access{}.Connect(ctx, addr, DefaultTimeout)
 	if err != nil {
 		return nil, err
 	}

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,9 @@ import (
 
 // ErrWrongValue marks a value that was never stored under its key.
 var ErrWrongValue = errors.New("wrong value")
+
+// ErrTooLarge marks a value above the server's limit.
+var ErrTooLarge = errors.New("the value is too large for the server")
 
 // CheckValue returns an [ErrWrongValue] unless a value belongs to its key.
 func CheckValue(key, value []byte, flags uint32, allowEmpty bool) error {
@@ -47,13 +51,23 @@ type replyReader struct {
 // readBatch reads the reply to each command into its result. An error means
 // that the stream cannot be followed any further.
 func (r *replyReader) readBatch(b *batch, results []Result) error {
+	if b.transaction {
+		if err := r.readCommit(); err != nil {
+			return err
+		}
+	}
 	for i := range b.commands {
 		c := &b.commands[i]
 		result := &results[c.request]
 		var err error
-		if c.op == Get {
+		switch {
+		case b.protocol == Meta:
+			err = r.readMeta(b, c, result)
+		case b.protocol == Binary:
+			err = r.readBinary(b, c, result)
+		case c.op == Get:
 			err = r.readValues(b, c, result)
-		} else {
+		default:
 			err = r.readStatus(c.op, result)
 		}
 		if err != nil {
@@ -79,6 +93,9 @@ func (r *replyReader) readStatus(op Op, result *Result) error {
 		expected = op == Delete
 	}
 	if expected {
+		if line[0] != 'N' {
+			result.Hits++
+		}
 		return nil
 	}
 	return refusal(op, line, result)
@@ -87,7 +104,10 @@ func (r *replyReader) readStatus(op Op, result *Result) error {
 // refusal records a SERVER_ERROR, which ends its reply. After any other stray
 // line there is no telling where the next reply starts.
 func refusal(op Op, line []byte, result *Result) error {
-	err := fmt.Errorf("%s was answered with %.120q", op, line)
+	err := fmt.Errorf("%w %s with %.120q", errRefused, op, line)
+	if bytes.Contains(line, []byte("object too large")) {
+		err = fmt.Errorf("%s: %w", op, ErrTooLarge)
+	}
 	if !bytes.HasPrefix(line, []byte("SERVER_ERROR")) {
 		return err
 	}
@@ -129,33 +149,48 @@ func (r *replyReader) readValues(b *batch, c *command, result *Result) error {
 		if !ok {
 			return fmt.Errorf("malformed reply %.300q", line)
 		}
-		matches, err := r.value(key, size)
-		if err != nil {
+		if err := r.readItem(key, size, flags, result); err != nil {
 			return err
-		}
-		if matches && flags == 0 {
-			result.Hits++
-		} else {
-			result.Err = wrongValue(key, size, flags)
 		}
 	}
 }
 
-// value consumes size bytes and the CRLF after them, and reports whether they
-// belong to the key.
-func (r *replyReader) value(key []byte, size int) (matches bool, err error) {
-	if size > pieceSize {
-		matches, err = r.pieces(key, size)
-	} else if err = r.await(size); err == nil {
-		matches = (size > 0 || r.allowEmpty) && workload.ValueMatches(key, r.take(size))
-	}
+// readItem is readValue and the CRLF after it.
+func (r *replyReader) readItem(key []byte, size int, flags uint32, result *Result) error {
+	var item Result
+	err := r.readValue(key, size, flags, &item)
 	if err == nil {
 		err = r.await(2)
 	}
 	if err == nil && string(r.take(2)) != "\r\n" {
 		err = fmt.Errorf("a value announced as %d bytes does not end there", size)
 	}
-	return matches, err
+	if err == nil {
+		result.Hits, result.Err = result.Hits+item.Hits, cmp.Or(item.Err, result.Err)
+	}
+	return err
+}
+
+// readValue counts a hit, or a wrong value.
+func (r *replyReader) readValue(key []byte, size int, flags uint32, result *Result) error {
+	matches, err := r.value(key, size)
+	if err == nil && matches && flags == 0 {
+		result.Hits++
+	} else if err == nil {
+		result.Err = wrongValue(key, size, flags)
+	}
+	return err
+}
+
+// value consumes size bytes, and reports whether they belong to the key.
+func (r *replyReader) value(key []byte, size int) (matches bool, err error) {
+	if size > pieceSize {
+		return r.pieces(key, size)
+	}
+	if err := r.await(size); err != nil {
+		return false, err
+	}
+	return (size > 0 || r.allowEmpty) && workload.ValueMatches(key, r.take(size)), nil
 }
 
 func (r *replyReader) pieces(key []byte, size int) (bool, error) {
@@ -212,11 +247,15 @@ func (b *batch) claim(c *command, next int, header []byte) int {
 
 func parseFlagsAndSize(text []byte) (flags uint32, size int, ok bool) {
 	f, text := cutNumber(text)
-	if f < 0 || f > 1<<32-1 || len(text) == 0 || text[0] != ' ' {
+	if len(text) == 0 || text[0] != ' ' {
 		return 0, 0, false
 	}
 	n, text := cutNumber(text[1:])
-	return uint32(f), int(n), n >= 0 && n <= workload.MaxValueSize && len(text) == 0
+	return uint32(f), int(n), validItem(f, n) && len(text) == 0
+}
+
+func validItem(flags, size int64) bool {
+	return flags >= 0 && flags < 1<<32 && size >= 0 && size <= workload.MaxValueSize
 }
 
 // cutNumber reads up to ten digits, and returns -1 if there are none.

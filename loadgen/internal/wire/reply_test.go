@@ -22,8 +22,10 @@ func readerOf(source io.Reader) *replyReader {
 }
 
 // answer parses the replies to "get a ab c" and "set d".
-func answer(source io.Reader) ([]Result, error) {
-	p := Pipeline{links: []*link{{}}}
+func answer(source io.Reader) ([]Result, error) { return answerIn(Text, source) }
+
+func answerIn(protocol Protocol, source io.Reader) ([]Result, error) {
+	p := Pipeline{links: []*link{{batch: batch{protocol: protocol}}}}
 	p.Get([]byte("a"))
 	p.AlsoGet([]byte("ab"))
 	p.AlsoGet([]byte("c"))
@@ -120,4 +122,59 @@ func TestLargeValuesAreSentAndCheckedInPieces(t *testing.T) {
 			}
 		}
 	}
+}
+
+func binaryResponse(opcode, status byte, body string) string {
+	header := appendHeader(nil, opcode, 0, 0, len(body))
+	if header[0], header[7] = responseMagic, status; status == statusOK && opcode == 0 {
+		header[4] = 4
+	}
+	return string(header) + body
+}
+
+var (
+	valueOfA   = string(workload.AppendValue(nil, []byte("a"), 9))
+	binaryHit  = binaryResponse(0, statusOK, "\x00\x00\x00\x00"+valueOfA)
+	binaryMiss = binaryResponse(0, statusNotFound, "Not found")
+	otherCases = []struct {
+		protocol    Protocol
+		stream      string
+		hits        int
+		soft, fatal string
+	}{
+		{Meta, "VA 9 f0\r\n" + valueOfA + "\r\nEN\r\nEN\r\nHD\r\n", 1, "", ""},
+		{Meta, "EN\r\nVA 9 f0\r\n" + valueOfA + "\r\nEN\r\nHD\r\n", 0, "wrong value for key ab", ""},
+		{Meta, "VA 9\r\n", 0, "", "malformed"},
+		{Meta, "EN\r\nEN\r\nEN\r\nNS\r\n", 0, "", "NS"},
+		{Binary, binaryHit + binaryMiss + binaryMiss + binaryResponse(1, statusOK, ""), 1, "", ""},
+		{Binary, binaryMiss + binaryHit + binaryMiss + binaryResponse(1, statusOK, ""), 0, "wrong value for key ab", ""},
+		{Binary, binaryMiss + binaryMiss + binaryMiss + binaryResponse(1, statusTooLarge, "Too large."), 0, "too large", ""},
+		{Binary, binaryResponse(1, statusOK, ""), 0, "", "malformed"},
+		{Binary, "ERROR\r\n", 0, "", "ERROR"},
+	}
+)
+
+func TestMetaAndBinaryReplies(t *testing.T) {
+	for _, c := range otherCases {
+		results, err := answerIn(c.protocol, strings.NewReader(c.stream))
+		soft := errors.Join(results[0].Err, results[1].Err)
+		if results[0].Hits != c.hits || !says(soft, c.soft) || !says(err, c.fatal) {
+			t.Errorf("%q: %d hits, request error %v, stream error %v", c.stream, results[0].Hits, soft, err)
+		}
+	}
+}
+
+func FuzzMetaAndBinaryReplies(f *testing.F) {
+	for _, c := range otherCases {
+		f.Add(c.stream)
+	}
+	f.Fuzz(func(t *testing.T, stream string) {
+		for _, protocol := range []Protocol{Meta, Binary} {
+			whole, wholeErr := answerIn(protocol, strings.NewReader(stream))
+			split, splitErr := answerIn(protocol, iotest.OneByteReader(strings.NewReader(stream)))
+			if len(stream) < maxLine && (whole[0].Hits != split[0].Hits || whole[0].Hits > 3 || (wholeErr == nil) != (splitErr == nil)) {
+				t.Fatalf("the outcome depends on packet boundaries: %v, %v", wholeErr, splitErr)
+			}
+		}
+	})
 }

@@ -10,7 +10,13 @@ import (
 
 // Stats runs "stats", or "stats GROUP", on a connection of its own.
 func Stats(ctx context.Context, addr, group string) (map[string]string, error) {
-	l, err := dialLink(ctx, addr, Options{})
+	return Access{}.Stats(ctx, addr, group)
+}
+
+// Stats is the function [Stats] for a server that needs TLS or a login. It speaks text.
+func (a Access) Stats(ctx context.Context, addr, group string) (map[string]string, error) {
+	a.Protocol = Text
+	l, err := dialLink(ctx, addr, Options{Access: a})
 	if err != nil {
 		return nil, err
 	}

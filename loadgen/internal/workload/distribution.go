@@ -6,6 +6,7 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // Distribution is a weighted mix of integer ranges, each uniform or log-uniform.
@@ -45,6 +46,10 @@ func logSpan(lo, hi int) float64 { return math.Log(float64(hi+1) / float64(lo)) 
 // comma-separated list of those, each followed by ":WEIGHT". Numbers may end in
 // k or m.
 func ParseDistribution(text string) (Distribution, error) {
+	return parseDistribution(text, parseAmount)
+}
+
+func parseDistribution(text string, parseAmount func(string) (int, error)) (Distribution, error) {
 	var d Distribution
 	var total float64
 	parts := strings.Split(text, ",")
@@ -53,7 +58,7 @@ func ParseDistribution(text string) (Distribution, error) {
 		if len(parts) > 1 && !strings.Contains(part, ":") {
 			return Distribution{}, fmt.Errorf("%q has no weight: write a list as 32:9,4k:1, and numbers without commas", part)
 		}
-		r, err := parseRange(part)
+		r, err := parseRange(part, parseAmount)
 		if err != nil {
 			return Distribution{}, fmt.Errorf("%q: %w", part, err)
 		}
@@ -68,7 +73,7 @@ func ParseDistribution(text string) (Distribution, error) {
 	return d, nil
 }
 
-func parseRange(text string) (r weightedRange, err error) {
+func parseRange(text string, parseAmount func(string) (int, error)) (r weightedRange, err error) {
 	span, weight, weighted := strings.Cut(text, ":")
 	r.weight = 1
 	if weighted {
@@ -115,6 +120,32 @@ func parseAmount(text string) (int, error) {
 		return 0, errors.New("want a whole number up to 1024m or a range, such as 32, 16k or 100-400")
 	}
 	return int(n * unit), nil
+}
+
+// parseSeconds takes a bare number for seconds.
+func parseSeconds(text string) (int, error) {
+	if !strings.ContainsAny(strings.ToLower(text), "smhd") {
+		if n, err := parseAmount(text); err == nil {
+			return n, nil
+		}
+	}
+	text, unit := strings.ToLower(strings.TrimSpace(text)), time.Duration(1)
+	if days, ok := strings.CutSuffix(text, "d"); ok {
+		text, unit = days+"h", 24
+	}
+	d, err := time.ParseDuration(text)
+	if err != nil || d < 0 || d > MaxValueSize*time.Second/unit || d*unit%time.Second != 0 {
+		return 0, errors.New("want whole seconds, such as 60, 90s, 5m, 1h30m or 7d, or a range such as 1m-5m")
+	}
+	return int(d * unit / time.Second), nil
+}
+
+// lifetimes is a Distribution of seconds, as a flag's value.
+type lifetimes struct{ *Distribution }
+
+func (l lifetimes) Set(text string) (err error) {
+	*l.Distribution, err = parseDistribution(text, parseSeconds)
+	return err
 }
 
 // Pick maps 64 random bits to a sample.

@@ -20,9 +20,11 @@ func AddFlags(set *pflag.FlagSet) *Flags {
 	set.StringVar(&f.preset, "preset", "", "start from a named workload: "+strings.Join(PresetNames(), ", "))
 	set.IntVar(&s.Keys, "keys", s.Keys, "number of distinct keys")
 	set.Var(&s.KeySize, "key-size", "key bytes: N, MIN-MAX, the log-uniform MIN~MAX, or a weighted list such as 16:9,40-60:1")
+	set.StringVar(&s.KeyPrefix, "key-prefix", "", "what every key starts with; it counts towards --key-size")
+	set.BoolVar(&s.Sequential, "sequential", false, "take the keys in order, each connection from its own start")
 	set.Var(&s.ValueSize, "value-size", "value bytes, written as for --key-size; k and m are 1024 and 1024²")
 	set.BoolVar(&s.Resize, "resize", false, "draw a new value size for each set")
-	set.Var(&s.TTL, "ttl", "lifetime of a set in seconds, written as for --key-size; 0 never expires")
+	set.Var(lifetimes{&s.TTL}, "ttl", "lifetime of a set, such as 60s or 5m, in ranges and lists as for --key-size; 0 never expires")
 	set.Float64Var(&s.GetRatio, "get-ratio", s.GetRatio, "share of requests that are gets; the rest are sets")
 	set.IntVar(&s.Multiget, "multiget", s.Multiget, "keys in each get")
 	set.Float64Var(&s.Zipf, "zipf", s.Zipf, "Zipf exponent of key popularity; 0 is uniform")
@@ -33,13 +35,17 @@ func AddFlags(set *pflag.FlagSet) *Flags {
 // Spec returns the validated workload: the preset, if any, overridden by the
 // flags that were given, wherever they stand on the command line.
 func (f *Flags) Spec() (Spec, error) {
-	if f.preset == "" {
-		return f.given, f.given.Validate()
+	s := Default()
+	if f.preset != "" {
+		var err error
+		if s, err = Preset(f.preset); err != nil {
+			return Spec{}, err
+		}
 	}
-	s, err := Preset(f.preset)
-	if err != nil {
-		return Spec{}, err
+	if s.KeyPrefix, s.Sequential = f.given.KeyPrefix, f.given.Sequential; s.Sequential {
+		s.Zipf = 0
 	}
+	s.KeySize = Fixed(max(s.KeySize.Min(), len(s.KeyPrefix)+MinKeySize))
 	override(f.set, "keys", &s.Keys, f.given.Keys)
 	override(f.set, "key-size", &s.KeySize, f.given.KeySize)
 	override(f.set, "value-size", &s.ValueSize, f.given.ValueSize)

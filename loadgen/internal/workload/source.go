@@ -15,6 +15,7 @@ type Source struct {
 	stride uint64
 	// fixedKeySize is zero when key sizes vary.
 	fixedKeySize int
+	padding      string // the prefix, and more
 }
 
 // NewSource validates a workload and prepares it.
@@ -22,7 +23,7 @@ func NewSource(spec Spec) (*Source, error) {
 	if err := spec.Validate(); err != nil {
 		return nil, err
 	}
-	s := &Source{spec: spec}
+	s := &Source{spec: spec, padding: spec.KeyPrefix + strings.Repeat("k", MaxKeySize)}
 	if spec.KeySize.Min() == spec.KeySize.Max() {
 		s.fixedKeySize = spec.KeySize.Min()
 	}
@@ -46,15 +47,13 @@ func gcd(a, b uint64) uint64 {
 // Spec returns the workload.
 func (s *Source) Spec() Spec { return s.spec }
 
-var keyPadding = strings.Repeat("k", MaxKeySize)
-
-// AppendKey appends the text of a key: padding, then its number in hex.
+// AppendKey appends the text of a key: its prefix and padding, then its number in hex.
 func (s *Source) AppendKey(dst []byte, key uint32) []byte {
 	size := s.fixedKeySize
 	if size == 0 {
 		size = s.spec.KeySize.Pick(mix(uint64(key) + golden))
 	}
-	dst = append(dst, keyPadding[:size-MinKeySize]...)
+	dst = append(dst, s.padding[:size-MinKeySize]...)
 	return binary.BigEndian.AppendUint64(dst, hexDigits(key))
 }
 
@@ -78,8 +77,10 @@ func (s *Source) ValueSize(key uint32) int {
 type Stream struct {
 	source *Source
 	random random
+	// Next is the number of the next key, if they are taken in order.
+	Next uint32
 	// The streams of two threads must not share a cache line.
-	_ [112]byte
+	_ [108]byte
 }
 
 // Stream returns the sequence with the given index.
@@ -95,6 +96,11 @@ func (s *Stream) NextIsGet() bool {
 // NextKey draws a key's number.
 func (s *Stream) NextKey() uint32 {
 	n := uint64(s.source.spec.Keys)
+	if s.source.spec.Sequential {
+		key := s.Next
+		s.Next = uint32((uint64(key) + 1) % n)
+		return key
+	}
 	if s.source.zipf == nil {
 		key, _ := bits.Mul64(s.random.next(), n)
 		return uint32(key)

@@ -26,6 +26,7 @@ const (
 type Spec struct {
 	Keys      int          `json:"keys"`
 	KeySize   Distribution `json:"key_size"`
+	KeyPrefix string       `json:"key_prefix"`
 	ValueSize Distribution `json:"value_size"`
 	// Resize draws a size for each set. Otherwise a key keeps one size.
 	Resize bool `json:"resize"`
@@ -37,7 +38,9 @@ type Spec struct {
 	Multiget int `json:"multiget"`
 	// Zipf is the exponent of key popularity; zero is uniform.
 	Zipf float64 `json:"zipf"`
-	Seed uint64  `json:"seed"`
+	// Sequential takes the keys in order.
+	Sequential bool   `json:"sequential"`
+	Seed       uint64 `json:"seed"`
 }
 
 // Default returns the workload that applies when no preset is named.
@@ -86,6 +89,12 @@ func (s Spec) Validate() error {
 	switch {
 	case s.Keys < 1 || int64(s.Keys) > maxKeys:
 		return fmt.Errorf("--keys %d: give 1 to %d", s.Keys, int64(maxKeys))
+	case len(s.KeyPrefix) > MaxKeySize-MinKeySize || strings.ContainsFunc(s.KeyPrefix, func(c rune) bool { return c <= ' ' || c == 0x7f }):
+		return fmt.Errorf("--key-prefix %q: give up to %d bytes, without spaces", s.KeyPrefix, MaxKeySize-MinKeySize)
+	case s.KeyPrefix != "" && s.KeySize.Min() < len(s.KeyPrefix)+MinKeySize:
+		return fmt.Errorf("--key-size %s: keys with this prefix take at least %d bytes", s.KeySize, len(s.KeyPrefix)+MinKeySize)
+	case s.Sequential && s.Zipf != 0:
+		return fmt.Errorf("--zipf %v: --sequential keys have no skew", s.Zipf)
 	case s.KeySize.Min() < MinKeySize || s.KeySize.Max() > MaxKeySize:
 		return fmt.Errorf("--key-size %s: keys take %d to %d bytes", s.KeySize, MinKeySize, MaxKeySize)
 	case s.TTL.Max() > MaxTTL:
@@ -111,6 +120,9 @@ func (s Spec) String() string {
 	}
 	if s.TTL.Max() > 0 {
 		text += fmt.Sprintf(", TTL %s s", s.TTL)
+	}
+	if s.Sequential {
+		return text + ", in order"
 	}
 	if s.Zipf == 0 {
 		return text + ", uniform"

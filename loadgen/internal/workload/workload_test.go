@@ -198,3 +198,16 @@ func TestResizedValuesAreLogUniform(t *testing.T) {
 		t.Errorf("one key's sizes fell %v into each doubling, with a mean of %.1f against %.1f", doublings, mean, spec.ValueSize.Mean())
 	}
 }
+
+func TestLifetimesAreDurations(t *testing.T) {
+	for text, want := range map[string]string{"60": "60", "60s": "60", "1m": "60", "1h30m": "5400", "1.5d": "129600", "1m-2m:3,0:1": "60-120:3,0:1"} {
+		if spec, err := parseFlags("--ttl " + text); err != nil || spec.TTL.String() != want {
+			t.Errorf("--ttl %s is %s, %v; want %s", text, spec.TTL, err, want)
+		}
+	}
+	for _, text := range []string{"500ms", "31d", "1y", "99999999d"} {
+		if spec, err := parseFlags("--ttl " + text); err == nil {
+			t.Errorf("--ttl %s was taken for %s", text, spec.TTL)
+		}
+	}
+}
