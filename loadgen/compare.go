@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/compare"
 )
 
@@ -36,6 +37,7 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	flags.StringVar(&o.BaselinePath, "baseline", "", "an earlier hetmcached program to run beside the others")
 	baselineExtra := flags.String("baseline-args", "", "more arguments for the baseline, separated by spaces")
 	htmlPath := flags.String("html", "loadgen-report.html", "file for the HTML report; empty writes none")
+	chartPath := flags.String("chart", "", "file for the chart of speed against memcached, as SVG")
 	format := addFormatFlags(flags)
 	quiet := flags.BoolP("quiet", "q", false, "show no progress")
 	if err := parseFlags(flags, args); err != nil {
@@ -48,8 +50,10 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 		return usageError{err}
 	}
 	// Better to learn of a mistyped folder now than after the last run.
-	if _, err := os.Stat(filepath.Dir(*htmlPath)); err != nil {
-		return usageError{fmt.Errorf("--html %s: %w", *htmlPath, err)}
+	for flag, path := range map[string]string{"--html": *htmlPath, "--chart": *chartPath} {
+		if _, err := os.Stat(filepath.Dir(path)); err != nil {
+			return usageError{fmt.Errorf("%s %s: %w", flag, path, err)}
+		}
 	}
 	self, err := os.Executable()
 	if err != nil {
@@ -69,6 +73,11 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	if *htmlPath != "" {
 		fmt.Fprintf(stderr, "\nwriting %s\n", *htmlPath)
 		err = errors.Join(err, results.Page().WriteFile(*htmlPath))
+	}
+	if bars, ok := results.Chart(); ok && *chartPath != "" {
+		err = errors.Join(err, chart.WriteFile(*chartPath, bars))
+	} else if *chartPath != "" {
+		err = errors.Join(err, errors.New("--chart needs a workload of the speed suite, on memcached and another server"))
 	}
 	return errors.Join(runErr, err)
 }

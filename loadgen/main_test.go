@@ -133,7 +133,7 @@ func TestBadCommandLines(t *testing.T) {
 func TestCompare(t *testing.T) {
 	html := filepath.Join(t.TempDir(), "report.html")
 	stdout, _ := runLoadgen(t, 0, "", "compare --servers memcached,null --workloads multiget,latency,16k,large --scale 0.001 --reps 2 -d 150ms --json"+
-		" --html "+html+" --memcached "+testenv.Program(t, "memcached"))
+		" --html "+html+" --chart "+html+".svg"+" --memcached "+testenv.Program(t, "memcached"))
 	r := decodeJSON[compare.Results](t, stdout)
 	if len(r.Speed) != 2 || len(r.Latency) != 2 || len(r.Memory) != 1 || r.Incomplete {
 		t.Fatal(stdout)
@@ -148,7 +148,10 @@ func TestCompare(t *testing.T) {
 	if held := r.Memory[0].Values[compare.Memcached]; held < 10_000 || held > 64<<20/4000 {
 		t.Errorf("memcached holds %v values of 4,000 B in 64 MiB", held)
 	}
-	if page, err := os.ReadFile(html); err != nil || strings.Count(string(page), "<svg") != 5 {
+	if svg, err := os.ReadFile(html + ".svg"); err != nil || !strings.Contains(string(svg), "multiget, throughput") {
+		t.Errorf("%v in the chart: %s", err, svg)
+	}
+	if page, err := os.ReadFile(html); err != nil || strings.Count(string(page), "<svg") != 3 {
 		t.Errorf("%v: the report has %d charts", err, strings.Count(string(page), "<svg"))
 	}
 }

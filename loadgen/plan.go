@@ -21,7 +21,7 @@ func planCommand(ctx context.Context, args []string, stdout, stderr io.Writer) (
 	flags.Float64Var(&o.Rate, "rate", 0, "requests per second in all; 0 is as many as the server takes")
 	flags.IntVarP(&o.MemoryMiB, "memory-limit", "m", 0, "the server's -m, in MiB; 0 advises one")
 	flags.IntVarP(&o.Threads, "threads", "t", o.Threads, "the server's -t, each thread with a core")
-	flags.StringVar(&o.Device, "device", o.Device, "the server's --device: emulated, opencl or none")
+	flags.StringVar(&o.Device, "device", o.Device, "the server's --device: emulated, opencl or none; unless given, none is advised where it would be idle")
 	flags.StringVar((*string)(&o.Dispatch), "dispatch", string(o.Dispatch), "the server's --dispatch: adaptive, affinity or shared")
 	flags.IntVar(&o.Granule, "granule", o.Granule, "the server's --granule, in bytes")
 	flags.IntVar(&o.Retries, "retries", 0, "the server's --retries; 0 advises a budget")
@@ -35,6 +35,7 @@ func planCommand(ctx context.Context, args []string, stdout, stderr io.Writer) (
 	if err := parseFlags(flags, args); err != nil {
 		return err
 	}
+	o.DeviceOptional = !flags.Changed("device")
 	if o.Workload, err = workloadFlags.Spec(); err == nil {
 		err = o.Validate()
 	}

@@ -24,6 +24,14 @@ func TestPlanLabelsEveryFigure(t *testing.T) {
 	}
 }
 
+func TestABarePlanLeavesOutAnIdleDevice(t *testing.T) {
+	for args, want := range map[string]string{"plan -t 2": "--device none\n", "plan -t 2 --device emulated": "--device emulated "} {
+		if stdout, _ := runLoadgen(t, 0, "", args); !strings.Contains(stdout[strings.LastIndex(stdout, "hetmcached -m"):], want) {
+			t.Errorf("%s:\n%s", args, stdout)
+		}
+	}
+}
+
 func TestPlanPrintsJSON(t *testing.T) {
 	stdout, _ := runLoadgen(t, 0, "", "plan --keys 100 --value-size 3m --device none -t 1 --json")
 	p := decodeJSON[plan.Plan](t, stdout)

@@ -12,6 +12,8 @@ type Bars struct {
 	Y      Axis
 	Groups []string
 	Series []BarSeries
+	// Par names a line at 1, if the values are ratios to something.
+	Par string
 }
 
 // BarSeries has one value for each group; NaN leaves a gap.
@@ -22,23 +24,18 @@ type BarSeries struct {
 
 // SVG implements [Chart].
 func (b Bars) SVG() string {
-	var names []string
+	var names []legendEntry
 	var values []float64
 	for _, s := range b.Series {
-		names, values = append(names, s.Name), append(values, s.Values...)
+		names, values = append(names, legendEntry{s.Name, square(len(names))}), append(values, s.Values...)
 	}
-	if b.Y.Log {
-		// Without room below it, the smallest bar could have no height.
-		for _, v := range values {
-			values = append(values, 0.9*v)
-		}
-	}
+	b.Y.Log = false // a bar's length must be its value
 	c := newCanvas(b.Title, names)
-	y := c.yAxis(b.Y, values)
-	base := c.bottom
-	if !b.Y.Log {
-		base = y.at(0)
+	if b.Par != "" {
+		values = append(values, 1)
 	}
+	y := c.yAxis(b.Y, values)
+	base := y.at(0)
 	groupWidth := (plotRight - plotLeft) / float64(len(b.Groups))
 	barWidth := min(56, 0.84*groupWidth/float64(len(b.Series)))
 	for i, s := range b.Series {
@@ -51,10 +48,14 @@ func (b Bars) SVG() string {
 			fmt.Fprintf(c, `<rect x="%.1f" y="%.1f" width="%.1f" height="%.1f" fill="%s"><title>%s, %s: %s</title></rect>`+"\n",
 				x, top, 0.94*barWidth, math.Abs(base-y.at(v)), colour(i),
 				html.EscapeString(b.Groups[g]), html.EscapeString(s.Name), Compact(v))
-			if barWidth >= 30 {
+			if barWidth >= 22 {
 				c.text(x+0.47*barWidth, top-4, `text-anchor="middle" font-size="10"`, Compact(v))
 			}
 		}
+	}
+	if b.Par != "" {
+		fmt.Fprintf(c, `<path d="M%.1f %.1fH%.1f" stroke="#24292f" stroke-dasharray="4 3"/>`+"\n", plotLeft, y.at(1), plotRight)
+		c.text(plotRight, c.top-8, `text-anchor="end"`, "- - - "+b.Par)
 	}
 	return c.finish(b.labelGroups(c, groupWidth))
 }

@@ -29,7 +29,7 @@ const (
 )
 
 // The Okabe-Ito colours stay distinct under colour blindness.
-var palette = []string{"#0072b2", "#56b4e9", "#d55e00", "#8c8c8c", "#009e73", "#cc79a7", "#e69f00", "#000000"}
+var palette = []string{"#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c8c8c", "#000000"}
 
 func colour(series int) string { return palette[series%len(palette)] }
 
@@ -42,21 +42,31 @@ type canvas struct {
 	top, bottom float64
 }
 
+// legendEntry has a series' name, and a drawing of it from the origin rightwards.
+type legendEntry struct{ name, sample string }
+
+const sampleWidth = 30.0
+
+func square(series int) string {
+	return fmt.Sprintf(`<rect x="12" y="-6" width="12" height="12" rx="2" fill="%s"/>`, colour(series))
+}
+
 // newCanvas draws the title and the legend, and places the plot below them.
-func newCanvas(title string, legend []string) *canvas {
+func newCanvas(title string, legend []legendEntry) *canvas {
 	c := &canvas{title: title}
 	c.text(plotLeft, 24, `font-size="15" font-weight="600"`, title)
 	x, y := plotLeft, 48.0
-	for i, name := range legend {
+	for _, entry := range legend {
+		name := entry.name
 		if name == "" {
 			continue
 		}
-		if x > plotLeft && x+18+textWidth(name) > plotRight {
+		if x > plotLeft && x+sampleWidth+textWidth(name) > plotRight {
 			x, y = plotLeft, y+18
 		}
-		fmt.Fprintf(c, `<rect x="%.1f" y="%.1f" width="12" height="12" rx="2" fill="%s"/>`+"\n", x, y-10, colour(i))
-		c.text(x+18, y, "", name)
-		x += 36 + textWidth(name)
+		fmt.Fprintf(c, `<g transform="translate(%.1f %.1f)">%s</g>`+"\n", x, y-4, entry.sample)
+		c.text(x+sampleWidth, y, "", name)
+		x += sampleWidth + 12 + textWidth(name)
 	}
 	c.top = y + 22
 	c.bottom = c.top + plotHeight

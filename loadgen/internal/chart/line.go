@@ -19,6 +19,10 @@ type Series struct {
 	Points []Point
 	// Dashed sets a curve apart, such as a prediction from a measurement.
 	Dashed bool
+	// Scattered leaves the points unjoined.
+	Scattered bool
+	// Bare leaves out the markers, and takes the colour of the series before.
+	Bare bool
 }
 
 // Point is one measurement.
@@ -26,10 +30,11 @@ type Point struct{ X, Y float64 }
 
 // SVG implements [Chart].
 func (l Line) SVG() string {
-	var names []string
+	var names []legendEntry
 	var xs, ys []float64
-	for _, s := range l.Series {
-		names = append(names, s.Name)
+	for i, s := range l.Series {
+		i = l.look(i)
+		names = append(names, legendEntry{s.Name, s.stroke(i, "0,0 24,0") + s.marker(i, 12, 0, "")})
 		for _, p := range s.Points {
 			xs, ys = append(xs, p.X), append(ys, p.Y)
 		}
@@ -43,21 +48,53 @@ func (l Line) SVG() string {
 	c.text((plotLeft+plotRight)/2, c.bottom+40, `text-anchor="middle"`, l.X.Label)
 
 	for i, s := range l.Series {
+		i = l.look(i)
 		var points []string
 		for _, p := range s.Points {
 			if !l.X.shows(p.X) || !l.Y.shows(p.Y) {
 				continue
 			}
 			points = append(points, fmt.Sprintf("%.1f,%.1f", x.at(p.X), y.at(p.Y)))
-			fmt.Fprintf(c, `<circle cx="%.1f" cy="%.1f" r="3" fill="%s"><title>%s: %s, %s</title></circle>`+"\n",
-				x.at(p.X), y.at(p.Y), colour(i), html.EscapeString(s.Name), Compact(p.X), Compact(p.Y))
+			fmt.Fprintln(c, s.marker(i, x.at(p.X), y.at(p.Y), fmt.Sprintf("%s: %s, %s", s.Name, Compact(p.X), Compact(p.Y))))
 		}
-		dashes := "none"
-		if s.Dashed {
-			dashes = "6 4"
-		}
-		fmt.Fprintf(c, `<polyline points="%s" fill="none" stroke="%s" stroke-width="2" stroke-dasharray="%s"/>`+"\n",
-			strings.Join(points, " "), colour(i), dashes)
+		fmt.Fprintln(c, s.stroke(i, strings.Join(points, " ")))
 	}
 	return c.finish(54)
+}
+
+// look numbers a series among those with a colour of their own.
+func (l Line) look(series int) (n int) {
+	for _, s := range l.Series[1 : series+1] {
+		if !s.Bare {
+			n++
+		}
+	}
+	return n
+}
+
+// stroke is translucent, and the markers are hollow and differ in shape, so that
+// one series shows through another that takes the same path.
+func (s Series) stroke(series int, points string) string {
+	if s.Scattered {
+		return ""
+	}
+	dashes := "none"
+	if s.Dashed {
+		dashes = "6 4"
+	}
+	return fmt.Sprintf(`<polyline points="%s" fill="none" stroke="%s" stroke-width="2" stroke-opacity="0.75" stroke-dasharray="%s"/>`, points, colour(series), dashes)
+}
+
+// After a circle, the shapes are a square, a triangle, a diamond and a cross.
+var shapes = []string{"m-4-4h8v8h-8z", "m0-6l6 10h-12z", "m0-7l7 7l-7 7l-7-7z", "m-5-5l10 10m0-10l-10 10"}
+
+func (s Series) marker(series int, x, y float64, tip string) string {
+	if s.Bare {
+		return ""
+	}
+	element, shape := "circle", fmt.Sprintf(`cx="%.1f" cy="%.1f" r="3"`, x, y)
+	if n := series % (len(shapes) + 1); n > 0 {
+		element, shape = "path", fmt.Sprintf(`d="M%.1f %.1f%s"`, x, y, shapes[n-1])
+	}
+	return fmt.Sprintf(`<%s %s fill="transparent" stroke="%s" stroke-width="1.5"><title>%s</title></%[1]s>`, element, shape, colour(series), html.EscapeString(tip))
 }

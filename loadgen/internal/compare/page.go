@@ -99,14 +99,14 @@ func (r *Results) speedSection() report.Section {
 	if len(r.Speed[0].Servers) > 1 {
 		section.Tables = slices.Insert(section.Tables, 0, r.ratioTable())
 	}
-	if _, ok := r.Speed[0].samples[Memcached]; ok {
-		section.Charts = []chart.Chart{r.speedBars("Throughput", throughput), r.speedBars("Keys per second of server CPU", perCPU)}
+	if bars, ok := r.Chart(); ok {
+		section.Charts = []chart.Chart{bars}
 	}
 	return section
 }
 
-// ratioTable divides the first server's figures by each other's. Like
-// speedBars, it relies on every workload having run on the same servers.
+// ratioTable divides the first server's figures by each other's. It
+// relies on every workload having run on the same servers.
 func (r *Results) ratioTable() report.Table {
 	servers := r.Speed[0].Servers
 	table := report.Table{Header: []string{"workload", string(servers[0].Server) + ", keys/s"}}
@@ -142,15 +142,19 @@ func (s ServerResult) cells() []string {
 	}
 }
 
-func (r *Results) speedBars(title string, m metric) chart.Bars {
-	bars := chart.Bars{Title: title, Y: chart.Axis{Label: "× memcached"}, Series: make([]chart.BarSeries, len(r.Speed[0].Servers))}
+// Chart holds the first server's speed against memcached's, if both were measured.
+func (r *Results) Chart() (bars chart.Bars, ok bool) {
+	bars = chart.Bars{Y: chart.Axis{Label: "× memcached"}, Par: "memcached " + r.Versions[Memcached], Series: []chart.BarSeries{{Name: "throughput"}, {Name: "keys per second of server CPU"}}}
 	for _, row := range r.Speed {
-		bars.Groups = append(bars.Groups, row.Name)
-		for i, s := range row.Servers {
-			bars.Series[i] = chart.BarSeries{Name: string(s.Server), Values: append(bars.Series[i].Values, m.ratio(s.Samples, row.samples[Memcached]).Median)}
+		own := row.Servers[0]
+		if ratio, measured := own.ThroughputRatio[Memcached]; measured && row.workload.rate == 0 {
+			bars.Title, bars.Groups = string(own.Server)+" against memcached (higher is better)", append(bars.Groups, row.Name)
+			for i, s := range []trial.Spread{ratio, own.PerCPURatio[Memcached]} {
+				bars.Series[i].Values = append(bars.Series[i].Values, s.Median)
+			}
 		}
 	}
-	return bars
+	return bars, len(bars.Groups) > 0
 }
 
 func (r *Results) latencySection() report.Section {
@@ -196,13 +200,17 @@ func (r *Results) latencySection() report.Section {
 	}
 }
 
-func checkSection(title, note string, rows []CheckResult) report.Section {
-	servers := slices.DeleteFunc(slices.Clone(allServers), func(name Server) bool {
+func serversIn(rows []CheckResult) []Server {
+	return slices.DeleteFunc(slices.Clone(allServers), func(name Server) bool {
 		return !slices.ContainsFunc(rows, func(row CheckResult) bool {
 			_, ok := row.Values[name]
 			return ok
 		})
 	})
+}
+
+func checkSection(title, note string, rows []CheckResult) report.Section {
+	servers := serversIn(rows)
 	figures := report.Table{Labels: 2, Header: []string{"workload", "figure"}}
 	for _, name := range servers {
 		figures.Header = append(figures.Header, string(name))
@@ -221,20 +229,21 @@ func checkSection(title, note string, rows []CheckResult) report.Section {
 		workloads.Rows = append(workloads.Rows, []string{row.Name, row.Description})
 	}
 	section := report.Section{Title: title, Notes: []string{note}, Tables: []report.Table{figures, workloads}}
-	for _, bars := range []chart.Bars{checkBars("Items held", Items, rows, servers), checkBars("Miss ratio (lower is better)", MissRatio, rows, servers)} {
-		if len(bars.Groups) > 0 {
+	for _, bars := range []chart.Bars{checkBars("Items held", Items, rows), checkBars("Miss ratio (lower is better)", MissRatio, rows)} {
+		if len(bars.Series) > 0 {
 			section.Charts = append(section.Charts, bars)
 		}
 	}
 	return section
 }
 
-func checkBars(title string, unit Unit, rows []CheckResult, servers []Server) chart.Bars {
-	bars := chart.Bars{Title: title, Y: chart.Axis{Label: "× memcached"}, Series: make([]chart.BarSeries, len(servers))}
+func checkBars(title string, unit Unit, rows []CheckResult) chart.Bars {
+	rows = slices.DeleteFunc(slices.Clone(rows), func(row CheckResult) bool {
+		return row.Unit != unit || row.Values[Memcached] == 0 || row.Name == shiftName // whose ratio would dwarf the rest
+	})
+	servers := slices.DeleteFunc(serversIn(rows), func(name Server) bool { return name == Memcached })
+	bars := chart.Bars{Title: title, Y: chart.Axis{Label: "× memcached"}, Par: "memcached", Series: make([]chart.BarSeries, len(servers))}
 	for _, row := range rows {
-		if row.Unit != unit || row.Values[Memcached] == 0 || row.Name == shiftName { // whose ratio would dwarf the rest
-			continue
-		}
 		bars.Groups = append(bars.Groups, row.Name)
 		for i, name := range servers {
 			value, ok := row.Values[name]

@@ -22,6 +22,8 @@ type Options struct {
 	Device   string        `json:"device"`
 	Dispatch dispatch.Mode `json:"dispatch"`
 	Granule  int           `json:"granule"`
+	// DeviceOptional lets the plan leave out a device that would be idle.
+	DeviceOptional bool `json:"-"`
 	// The next three are advised when zero.
 	MemoryMiB   int           `json:"memory_mib"`
 	Retries     int           `json:"retries"`

@@ -47,6 +47,10 @@ func Make(o Options) (*Plan, error) {
 	}
 	p.Memory.EvictionsPerSecond = p.KeysPerSecond * o.writeShare() * p.Memory.MissShare
 	p.planRounds()
+	if o.DeviceOptional && o.hasDevice() && p.Rounds.PerSecond == 0 {
+		o.Device = "none"
+		return Make(o)
+	}
 	p.Command = "hetmcached " + strings.Join(p.Args(), " ")
 	return p, nil
 }

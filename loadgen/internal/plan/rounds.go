@@ -50,6 +50,7 @@ type Counted struct {
 const (
 	defaultRoundLength = time.Millisecond
 	patience           = 4
+	cleanerBytes       = 4096 // of items, in one of its transactions
 	minBatch           = 32
 	maxBatch           = 1024
 	roundBatches       = 8
@@ -97,6 +98,10 @@ func (p *Plan) ConflictsGiven(c Counted) model.Conflicts {
 		return model.Conflicts{}
 	}
 	for _, met := range c.CPUWrites {
+		// Where items are evicted, a few lone commits are the cleaner's, each worth many writes.
+		if p.Memory.MissShare > 0 {
+			met.Ops = max(met.Ops, cleanerBytes/p.itemSpan/r.SetWrites)
+		}
 		// Only a round with a write of its own counts the CPU's.
 		r.CPUWrites = append(r.CPUWrites, model.RoundSize{Ops: met.Ops * c.Crossing, Share: met.Share / writing})
 	}
@@ -158,7 +163,7 @@ func (p *Plan) planRounds() {
 	r := &p.Rounds
 	r.PerSecond = traffic.DeviceBusy / traffic.Window
 	r.PerSecond /= 1 + r.PerSecond*o.batchSeconds(0)
-	if r.DeviceShare = min(1, r.PerSecond*traffic.Sizes[0].Ops/p.KeysPerSecond); o.Dispatch == dispatch.Affinity {
+	if r.DeviceShare = min(1, r.PerSecond*(traffic.Sizes[0].Ops+traffic.Sizes[1].Ops)/2/p.KeysPerSecond); o.Dispatch == dispatch.Affinity {
 		r.DeviceShare = 0.5
 	}
 	if r.DeviceShare < idleDevice && r.PerSecond < 1 {
@@ -183,14 +188,16 @@ func (p *Plan) traffic() Traffic {
 	jobs, pause := p.KeysPerSecond/o.jobKeys(), o.batchSeconds(0)
 	// What a loop gathered during the last pause is the first job of half the rounds.
 	gathered := min(p.KeysPerSecond*pause/float64(o.Threads), o.loopKeys())
-	size := max(keys, keys/o.jobKeys()*gathered/2)
+	taken := keys / o.jobKeys()
+	sizes := []model.RoundSize{{Ops: max(keys, taken*gathered), Share: 0.5}, {Ops: max(1, taken*o.exchangeKeys()), Share: 0.5}}
+	size := (sizes[0].Ops + sizes[1].Ops) / 2
 
 	// Before it pauses the CPU, a round ships logs again for as long as two
 	// threads have written some, up to three times.
 	ship, again := 2*o.Costs.Launch.Seconds(), 0.0
 	if o.Threads > 1 {
 		writing := jobs * min(1, o.jobKeys()*o.writeShare())
-		again = -math.Expm1(-writing * ship * writing * o.jobKeys() * o.Costs.Op.Seconds())
+		again = math.Pow(math.Expm1(-writing*ship/2), 2)
 	}
 	window := o.batchSeconds(size) + ship*again*(1+again*(1+again))
 
@@ -198,7 +205,7 @@ func (p *Plan) traffic() Traffic {
 	rounds := offers / (1 + offers*(window+pause))
 	unpaused := 1 - rounds*pause
 	cpuRate := min(p.CPU.KeysPerSecond*o.contested(), max(0, p.KeysPerSecond*o.contested()-rounds*(size-keys))/unpaused)
-	return Traffic{window, []model.RoundSize{{Ops: size, Share: 1}}, 1, cpuRate, rounds * window / unpaused}
+	return Traffic{window, sizes, 1, cpuRate, rounds * window / unpaused}
 }
 
 // Whether the CPU runs at all during a round under shortRound is up to the

@@ -65,6 +65,9 @@ func (p *Plan) String() string {
 	source := map[bool]string{true: "advised", false: "given"}
 	row(source[p.given.MemoryMiB == 0], "-m", strconv.Itoa(o.MemoryMiB))
 	row(source[p.given.Retries == 0], "--retries", strconv.Itoa(o.Retries))
+	if o.DeviceOptional && !o.hasDevice() {
+		row("advised", "--device", "none: it would be idle, as it needs {} of its own keys among those that a thread finds waiting", strconv.Itoa(minBatch))
+	}
 	if o.hasDevice() {
 		row(source[p.given.RoundLength == 0], "--round-length", p.roundLength())
 	}

@@ -11,6 +11,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // Page is a whole report.
@@ -44,6 +45,13 @@ var pageHTML string
 var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 	// A chart escapes its own text.
 	"svg": func(c chart.Chart) template.HTML { return template.HTML(c.SVG()) },
+	"verdict": func(cell string) string {
+		switch word, _, _ := strings.Cut(cell, ":"); trial.Verdict(word) {
+		case trial.Met, trial.Missed, trial.Inconclusive:
+			return strings.ToLower(word)
+		}
+		return ""
+	},
 }).Parse(pageHTML))
 
 // WriteHTML writes the page with its charts inline.
@@ -86,7 +94,9 @@ func (p Page) WriteText(w io.Writer) error {
 func (p Page) WriteMarkdown(w io.Writer) error {
 	var text strings.Builder
 	fmt.Fprintf(&text, "# %s\n\n%s\n", p.Title, strings.Join(p.Notes, "\n"))
-	row := func(cells []string) { fmt.Fprintf(&text, "| %s |\n", strings.Join(cells, " | ")) }
+	row := func(cells []string) {
+		fmt.Fprintf(&text, "| %s |\n", strings.ReplaceAll(strings.Join(cells, " | "), string(trial.Missed), "**missed**"))
+	}
 	for _, s := range p.Sections {
 		fmt.Fprintf(&text, "\n## %s\n\n%s\n", s.Title, strings.Join(s.Notes, "\n"))
 		for _, t := range s.Tables {

@@ -75,13 +75,15 @@ func (t *tableReader) passPreamble(o Options) (preamble []line) {
 		l := in.ahead[0]
 		marked := l.text[0] == '#'
 		fields := splitFields(nil, bytes.TrimLeft(l.text, "# "), t.separator)
-		if marked && len(fields) == 1 {
-			fields = bytes.Fields(fields[0])
+		// Between spaces, any sentence might pass for a header, so its length must be right.
+		inWords := marked && (len(fields) == 1 || t.separator == ' ')
+		if inWords {
+			fields = bytes.Fields(bytes.TrimLeft(l.text, "# "))
 		}
 		filled := len(slices.DeleteFunc(slices.Clone(fields), func(f []byte) bool { return len(f) == 0 }))
 		hasNumber, named := slices.ContainsFunc(fields, isNumber), namesKey(fields, o)
 		switch {
-		case !hasNumber && named && len(fields) >= t.width && (!marked || len(fields) == t.width):
+		case !hasNumber && named && len(fields) >= t.width && (!inWords || len(fields) == t.width):
 			t.header = fields
 		case isComment(l.text):
 		case t.header == nil && !hasNumber && filled < t.width && (len(fields) < t.width || filled == 1):

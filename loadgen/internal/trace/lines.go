@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 )
 
 const maxLine = 64 << 10
@@ -89,8 +90,10 @@ func (l *lines) blame(at line, err error) error {
 	return fmt.Errorf("line %d: %w", at.number, err)
 }
 
-// isComment leaves a key such as #tag alone.
+var cellError = regexp.MustCompile(`^(N/A|[A-Z]{3,5}(/0)?[!?])`)
+
+// isComment leaves alone a key such as #tag, and a row that starts with a spreadsheet's error.
 func isComment(text []byte) bool {
 	rest, marked := bytes.CutPrefix(bytes.TrimPrefix(text, []byte(`"`)), []byte("#"))
-	return marked && (len(rest) == 0 || bytes.ContainsAny(rest[:1], "#!-=") || bytes.Contains(rest, []byte(" ")))
+	return marked && !cellError.Match(rest) && (len(rest) == 0 || bytes.ContainsAny(rest[:1], "#!-=") || bytes.Contains(rest, []byte(" ")))
 }

@@ -99,6 +99,7 @@ var goodTraces = []struct{ name, text, want string }{
 	{"time, key and operation", "timestamp,key,operation\n1,a,GET\n2,b,append\n", "get a 0 0;replace b 0 0;extend;"},
 	{"no number at all", "key,op\na,get\nb,get\n", wantKeys},
 	{"a header in a comment", "# from a CDN, 2019\n# time, object, size, next_access_vtime\n0, 11, 737, 2\n# later\n0, 12, 5, -1\n", "get 11 737 0;get 12 5 0;"},
+	{"that with empty columns", "# time, object, note,\n#N/A, 11,,\n0, 12,,\n", "get 11 0 0;get 12 0 0;"},
 	{"Excel's hint", "sep=;\nkey;size\na,b,c;1\n", "get a,b,c 1 0;"},
 	{"bars", "time|Key|Size (bytes)\n1|a|10\n", "get a 10 0;"},
 	{"spaces", "time  key  size\n1     a    10\n", "get a 10 0;"},

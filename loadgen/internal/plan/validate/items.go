@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"strconv"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
@@ -49,8 +50,7 @@ func (s Server) Items(ctx context.Context) (Findings, error) { return s.items(ct
 func (s Server) items(ctx context.Context, cases []itemsCase) (Findings, error) {
 	table := report.Table{Header: []string{"key B", "value B", "keys", "-m", "predicted", "held", "error", "advised -m", "evicted there"}}
 	plot := chart.Bars{
-		Title: "Items held by an overfilled server", Y: chart.Axis{Label: "items", Log: true},
-		Series: []chart.BarSeries{{Name: "measured"}, {Name: "predicted"}},
+		Title: "Items held by an overfilled server: the prediction's error", Y: chart.Axis{Label: "% above what was held"}, Series: make([]chart.BarSeries, 1),
 	}
 	var held spread
 	var evicting float64
@@ -78,7 +78,7 @@ func (s Server) items(ctx context.Context, cases []itemsCase) (Findings, error) 
 			fmt.Sprintf("%+.2f%%", 100*(predicted/found-1)), strconv.Itoa(advised.Settings.MemoryMiB), fmt.Sprintf("%.0f", evicted),
 		})
 		plot.Groups = append(plot.Groups, fmt.Sprintf("%s B, -m %d", c.valueSize, c.memoryMiB))
-		plot.Series[0].Values, plot.Series[1].Values = append(plot.Series[0].Values, found), append(plot.Series[1].Values, predicted)
+		plot.Series[0].Values = append(plot.Series[0].Values, math.Round(1000*(predicted/found-1))/10)
 	}
 	return Findings{
 		Title: "Items held, against the server", Cases: table,

@@ -117,14 +117,18 @@ func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
 	for i, c := range g.cases {
 		fmt.Fprintf(s.Log, "%s rounds: %s\n", g.name, c)
 		var sum observation
-		for range s.Starts {
+		starts := s.Starts
+		if c.mode == dispatch.Adaptive && c.zipf > 0 && g.launchCost == 0 {
+			starts *= 4 // where the hottest keys are at home decides much, and each start draws anew
+		}
+		for range starts {
 			if err := s.observe(ctx, c, g.launchCost, &sum); err != nil {
 				return Findings{}, err
 			}
 		}
-		n := sum.rounds
-		if c.mode == dispatch.Adaptive && n < fewestRounds {
-			table.Rows = append(table.Rows, []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", n), "too few", "-", "-"})
+		n := sum.weight
+		if c.mode == dispatch.Adaptive && sum.rounds < fewestRounds {
+			table.Rows = append(table.Rows, []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", sum.rounds), "too few", "-", "-"})
 			continue
 		}
 		fromCounters.addPoints(sum.fromCounters/n, sum.aborted/n)
@@ -155,9 +159,9 @@ func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
 	return Findings{Title: title, Cases: table, Errors: errs, Plots: map[string]chart.Chart{"plan-" + g.name + "-rounds.svg": plot}}, nil
 }
 
-// observation sums over a workload's starts. All are numbers of rounds,
+// observation sums over a workload's starts. The shares of rounds are weighted,
 // and fromFlags is NaN where the plan says that it does not know.
-type observation struct{ rounds, aborted, fromCounters, fromFlags float64 }
+type observation struct{ rounds, weight, aborted, fromCounters, fromFlags float64 }
 
 // The histograms' counters: of batches by their calls, and of rounds by the CPU's writes.
 var batchCounters, contestCounters = buckets("batches", 6), append(buckets("contests", 6), "contests_up_to_max")
@@ -211,10 +215,12 @@ func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Durat
 		}
 		rounds, pace := n["rounds"], counted(n, o)
 		pace.Padded = min(1, (before["device_commits"]-before["snapshot_reads"])/float64(o.Workload.Keys))
-		sum.rounds += rounds
-		sum.aborted += n["rounds_aborted"]
-		sum.fromCounters += rounds * p.ConflictsGiven(pace).Aborted
-		if sum.fromFlags += rounds * atRate.Rounds.AbortShare; atRate.Rounds.AbortsUnknown {
+		// Starts count alike, or one whose hash seed let adaptive run more rounds would dominate.
+		weight := min(rounds, fewestRounds/2)
+		sum.rounds, sum.weight = sum.rounds+rounds, sum.weight+weight
+		sum.aborted += weight * n["rounds_aborted"] / rounds
+		sum.fromCounters += weight * p.ConflictsGiven(pace).Aborted
+		if sum.fromFlags += weight * atRate.Rounds.AbortShare; atRate.Rounds.AbortsUnknown {
 			sum.fromFlags = math.NaN()
 		}
 		return nil

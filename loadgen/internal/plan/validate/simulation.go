@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model"
@@ -81,8 +80,8 @@ func Simulation(ctx context.Context, transactions int) (Findings, error) {
 			{"capacity aborts by the paper's approximation, worst", scaled.worst, points, 0},
 		},
 		Plots: map[string]chart.Chart{
-			"plan-aborts.svg":     ranked("Abort probability on the paper's grid", "attempts aborted (%)", abortPairs),
-			"plan-throughput.svg": ranked("Throughput on the paper's grid", "throughput over one thread's", speedupPairs),
+			"plan-aborts.svg":     scatter("Abort probability on the paper's grid", "attempts aborted (%)", abortPairs),
+			"plan-throughput.svg": scatter("Throughput on the paper's grid", "throughput over one thread's", speedupPairs),
 			"plan-capacity.svg":   capacityPlot,
 		},
 	}, nil
@@ -97,18 +96,14 @@ func capacity(trials int) (exact, scaled spread, plot chart.Line) {
 	for i, writeProb := range []float64{1, 0.5, 0.1, 0.01} {
 		simulated := sim.SurvivalCurve(l1, most, writeProb, trials, uint64(i))
 		approximated := l1.ScaledSurvivalCurve(most, writeProb)
-		seen := chart.Series{Name: fmt.Sprintf("%g%% writes, simulated", 100*writeProb)}
-		expected := chart.Series{Name: "predicted", Dashed: true}
+		seen := chart.Series{Name: fmt.Sprintf("%g%% writes, simulated", 100*writeProb), Scattered: true}
+		expected := chart.Series{Name: fmt.Sprintf("%g%%, predicted", 100*writeProb), Bare: true}
 		for n := 50; n <= most; n += stride {
 			predicted := l1.Overflow(n, writeProb)
 			exact.addPoints(1-predicted, simulated[n])
 			scaled.addPoints(approximated[n], simulated[n])
-			// The curves take turns, or one's dots would hide the other's.
-			if n/stride%2 == 0 {
-				seen.Points = append(seen.Points, chart.Point{X: float64(n), Y: 100 * (1 - simulated[n])})
-			} else {
-				expected.Points = append(expected.Points, chart.Point{X: float64(n), Y: 100 * predicted})
-			}
+			seen.Points = append(seen.Points, chart.Point{X: float64(n), Y: 100 * (1 - simulated[n])})
+			expected.Points = append(expected.Points, chart.Point{X: float64(n), Y: 100 * predicted})
 		}
 		plot.Series = append(plot.Series, seen, expected)
 	}
@@ -117,15 +112,11 @@ func capacity(trials int) (exact, scaled spread, plot chart.Line) {
 
 type pair struct{ predicted, simulated float64 }
 
-func ranked(title, label string, pairs []pair) chart.Line {
-	slices.SortStableFunc(pairs, func(a, b pair) int { return cmp.Compare(a.simulated, b.simulated) })
-	seen, expected := chart.Series{Name: "simulated"}, chart.Series{Name: "predicted", Dashed: true}
-	for i, p := range pairs {
-		seen.Points = append(seen.Points, chart.Point{X: float64(i + 1), Y: p.simulated})
-		expected.Points = append(expected.Points, chart.Point{X: float64(i + 1), Y: p.predicted})
+func scatter(title, label string, pairs []pair) chart.Line {
+	workloads, most := chart.Series{Name: "a workload of 2 to 4 threads", Scattered: true}, 0.0
+	for _, p := range pairs {
+		workloads.Points, most = append(workloads.Points, chart.Point{X: p.simulated, Y: p.predicted}), max(most, p.simulated)
 	}
-	return chart.Line{
-		Title: title, Series: []chart.Series{seen, expected},
-		X: chart.Axis{Label: "workloads of 2 to 4 threads, in order of the simulated value"}, Y: chart.Axis{Label: label},
-	}
+	exact := chart.Series{Name: "no error", Points: []chart.Point{{}, {X: most, Y: most}}, Dashed: true, Bare: true}
+	return chart.Line{Title: title, Series: []chart.Series{workloads, exact}, X: chart.Axis{Label: "simulated: " + label}, Y: chart.Axis{Label: "predicted"}}
 }
