@@ -49,6 +49,12 @@ func (b Bars) SVG() string {
 				x, top, 0.94*barWidth, math.Abs(base-y.at(v)), colour(i),
 				html.EscapeString(b.Groups[g]), html.EscapeString(s.Name), Compact(v))
 			if barWidth >= 22 {
+				if b.Par != "" {
+					// A label just under the line would be struck through.
+					if v = math.Round(100*v) / 100; top > y.at(1) && top < y.at(1)+16 {
+						top = y.at(1)
+					}
+				}
 				c.text(x+0.47*barWidth, top-4, `text-anchor="middle" font-size="10"`, Compact(v))
 			}
 		}

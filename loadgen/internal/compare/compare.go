@@ -8,12 +8,12 @@ import (
 	"io"
 	"math"
 	"os"
-	"runtime"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // Suite names a set of workloads.
@@ -95,7 +95,7 @@ type bench struct {
 // Run makes a comparison, confining this process to one CPU meanwhile. The
 // Results are never nil, and hold the workloads that finished before any error.
 func Run(ctx context.Context, o Options) (*Results, error) {
-	r := &Results{Date: time.Now().UTC().Truncate(time.Second), Machine: describeMachine(), Options: o, Versions: map[Server]string{}, IO: map[Server]string{}}
+	r := &Results{Date: time.Now().UTC().Truncate(time.Second), Machine: trial.Machine(), Options: o, Versions: map[Server]string{}, IO: map[Server]string{}}
 	err := (&bench{o, r}).run(ctx)
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")
@@ -208,12 +208,3 @@ func (o Options) selects(suite Suite, workload string) bool {
 func (o Options) scaled(n, least int) int { return max(least, int(math.Round(float64(n)*o.Scale))) }
 
 func (o Options) logf(format string, args ...any) { fmt.Fprintf(o.Log, format+"\n", args...) }
-
-func describeMachine() string {
-	// Without /proc the description is merely shorter.
-	info, _ := os.ReadFile("/proc/cpuinfo")
-	_, model, _ := strings.Cut(string(info), "model name\t:")
-	model, _, _ = strings.Cut(model, "\n")
-	return fmt.Sprintf("%d CPUs (%s), %s/%s, %s", runtime.NumCPU(),
-		cmp.Or(strings.TrimSpace(model), "unknown model"), runtime.GOOS, runtime.GOARCH, runtime.Version())
-}

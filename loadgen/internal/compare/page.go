@@ -48,7 +48,7 @@ func (r *Results) setup() []string {
 	}
 	if _, ok := r.Versions[Hetmcached]; ok {
 		args := strings.Join(append([]string{"--device", r.Options.Device}, r.Options.HetmcachedArgs...), " ")
-		notes = append(notes, fmt.Sprintf("hetmcached runs with %s, and %s with --device none.", args, NoDevice))
+		notes = append(notes, "hetmcached runs with "+args+".")
 		if path := r.IO[Hetmcached]; path != "" {
 			notes = append(notes, "Its network path is "+path+".")
 		}

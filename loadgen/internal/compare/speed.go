@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
@@ -216,10 +215,8 @@ func (in *instance) usage(ctx context.Context) (u usage, err error) {
 	if u.cpuCommits, u.deviceCommits, err = in.commits(ctx); err != nil {
 		return u, err
 	}
-	var self syscall.Rusage
-	err = syscall.Getrusage(syscall.RUSAGE_SELF, &self)
-	u.clientCPU = time.Duration(self.Utime.Nano() + self.Stime.Nano())
-	return u, err
+	u.clientCPU = trial.ProcessTime()
+	return u, nil
 }
 
 // sample fails on any error in the run: a speed with wrong answers is no speed.

@@ -8,5 +8,5 @@
 //   - [Rounds] is the chance that the CPU and the device conflict in a round.
 //   - [Popularity] is the skew that they share, and gives hit ratios.
 //
-// docs/planning.md derives the formulas; package sim is what checks them.
+// docs/models.md derives the formulas; package sim is what checks them.
 package model

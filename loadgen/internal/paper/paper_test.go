@@ -19,6 +19,7 @@ import (
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/rtm"
 	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 func quick() Options {
@@ -291,7 +292,7 @@ func TestSharingACoreIsNoticed(t *testing.T) {
 	var spinning sync.WaitGroup
 	for range threads {
 		spinning.Go(func() {
-			for processTime()-watch.cpu < time.Duration(threads)*20*time.Millisecond {
+			for trial.ProcessTime()-watch.cpu < time.Duration(threads)*20*time.Millisecond {
 			}
 		})
 	}

@@ -1,7 +1,6 @@
 package paper
 
 import (
-	"syscall"
 	"time"
 
 	"github.com/hetmcached/hetmcached/hetm"
@@ -44,17 +43,11 @@ type stopwatch struct {
 }
 
 func startStopwatch() stopwatch {
-	return stopwatch{waited: timeWaited(), cpu: processTime(), began: time.Now()}
+	return stopwatch{waited: timeWaited(), cpu: trial.ProcessTime(), began: time.Now()}
 }
 
 func (w stopwatch) stop() Sample {
-	return Sample{Seconds: time.Since(w.began).Seconds(), CPUSeconds: (processTime() - w.cpu).Seconds(), Waited: (timeWaited() - w.waited).Seconds()}
-}
-
-func processTime() time.Duration {
-	var usage syscall.Rusage
-	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // fails only on a bad argument
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	return Sample{Seconds: time.Since(w.began).Seconds(), CPUSeconds: (trial.ProcessTime() - w.cpu).Seconds(), Waited: (timeWaited() - w.waited).Seconds()}
 }
 
 // note records what a region did between two snapshots.

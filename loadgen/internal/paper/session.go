@@ -42,7 +42,7 @@ func Names() (names []string) {
 // Run runs the experiments. After an error or an interruption it returns those
 // that were complete. It changes GOMAXPROCS while it runs.
 func Run(ctx context.Context, o Options) (*Results, error) {
-	results := &Results{Options: o, Machine: fmt.Sprintf("%s/%s, %d CPUs, %s", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version())}
+	results := &Results{Options: o, Machine: trial.Machine()}
 	if err := o.Validate(); err != nil {
 		return results, err
 	}
