@@ -142,11 +142,11 @@ func (s ServerResult) cells() []string {
 	}
 }
 
-// Chart holds the first server's speed against memcached's, if both were measured.
+// Chart holds the first other server's speed against memcached's, if both were measured.
 func (r *Results) Chart() (bars chart.Bars, ok bool) {
 	bars = chart.Bars{Y: chart.Axis{Label: "× memcached"}, Par: "memcached " + r.Versions[Memcached], Series: []chart.BarSeries{{Name: "throughput"}, {Name: "keys per second of server CPU"}}}
 	for _, row := range r.Speed {
-		own := row.Servers[0]
+		own := row.Servers[max(0, slices.IndexFunc(row.Servers, func(s ServerResult) bool { return s.Server != Memcached }))]
 		if ratio, measured := own.ThroughputRatio[Memcached]; measured && row.workload.rate == 0 {
 			bars.Title, bars.Groups = string(own.Server)+" against memcached (higher is better)", append(bars.Groups, row.Name)
 			for i, s := range []trial.Spread{ratio, own.PerCPURatio[Memcached]} {
