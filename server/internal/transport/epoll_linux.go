@@ -51,8 +51,8 @@ func (e *epoll) set(s *Socket, what Interest) {
 func (e *epoll) gather(timeout time.Duration) {
 	var n uintptr
 	var errno unix.Errno
-	if timeout == 0 {
-		n, _, errno = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(e.fd), uintptr(unsafe.Pointer(&e.found)), maxEvents, 0, 0, 0)
+	if timeout >= 0 && timeout <= briefWait {
+		n, _, errno = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(e.fd), uintptr(unsafe.Pointer(&e.found)), maxEvents, uintptr(milliseconds(timeout)), 0, 0)
 	} else {
 		n, _, errno = unix.Syscall6(unix.SYS_EPOLL_PWAIT, uintptr(e.fd), uintptr(unsafe.Pointer(&e.found)), maxEvents, uintptr(milliseconds(timeout)), 0, 0)
 	}

@@ -34,6 +34,11 @@ const (
 	MaxData = 16 << 10
 	// maxEvents is about the most that one Wait gathers.
 	maxEvents = 512
+	// briefWait is the longest sleep that Go's scheduler is not told of. When told,
+	// it takes the processor back every 10 ms, and each time its monitor thread
+	// then wakes some sixty times, in the way of requests. A collection is not held
+	// up: its signal ends the sleep.
+	briefWait = 4 * time.Millisecond
 	// Forever is the timeout of a Wait that only an event or Wake ends.
 	Forever time.Duration = -1
 )
@@ -197,6 +202,11 @@ func (p *Poller) Wait(timeout time.Duration) []Event {
 	case timeout == 0 || len(p.events) > 0:
 		p.engine.gather(0)
 	case p.parked == nil:
+		if timeout < 0 || timeout > briefWait {
+			if p.engine.gather(briefWait); len(p.events) > 0 {
+				break
+			}
+		}
 		p.engine.gather(timeout)
 	default:
 		p.park(timeout)

@@ -192,6 +192,10 @@ func (q *queues) enter(least uintptr, timeout time.Duration) {
 		n, _, errno = unix.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), 0, enterGetEvents, 0, 0)
 	case timeout < 0:
 		n, _, errno = unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), least, enterGetEvents, 0, 0)
+	case timeout <= briefWait:
+		q.timeout = unix.NsecToTimespec(int64(timeout))
+		n, _, errno = unix.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), least, enterGetEvents|enterExtArg,
+			uintptr(unsafe.Pointer(&q.wait)), unsafe.Sizeof(q.wait))
 	default:
 		q.timeout = unix.NsecToTimespec(int64(timeout))
 		n, _, errno = unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(q.fd), uintptr(q.queued), least, enterGetEvents|enterExtArg,
