@@ -133,7 +133,7 @@ func (b *Batch) dispatch() (finished bool) {
 		return c.dispatcher.Run(&b.job)
 	}
 	if from == submitted {
-		c.submitted.Add(-1)
+		c.lanes[b.lane].submitted.Add(-1)
 	}
 	return c.dispatcher.Resume(&b.job)
 }
@@ -192,7 +192,7 @@ func (c *Cache) Submit(b *Batch, ready func()) (waiting bool) {
 		}
 	}
 	b.phase, b.ready = submitted, ready
-	c.submitted.Add(1)
+	c.lanes[b.lane].submitted.Add(1)
 	b.waiting.Store(true)
 	if waiting = c.dispatcher.Submit(&b.job, b.onReady); !waiting {
 		b.waiting.Store(false)
@@ -224,7 +224,7 @@ func (b *Batch) abandon() {
 	}
 	defer c.leave(b.lane)
 	if b.phase == submitted {
-		c.submitted.Add(-1)
+		c.lanes[b.lane].submitted.Add(-1)
 	}
 	b.Ops = b.Ops[:min(len(b.Ops), len(b.states))]
 	b.settle()

@@ -44,8 +44,7 @@ type Cache struct {
 	lastCAS       atomic.Uint64
 	_             [hetm.LineSize]byte
 	nextLane      atomic.Uint32
-	deviceInserts atomic.Bool  // the device has opened a segment since blocks were last freed for it
-	submitted     atomic.Int64 // batches that the device may have run and no one has settled
+	deviceInserts atomic.Bool // the device has opened a segment since blocks were last freed for it
 	evictedIdle   atomic.Uint32
 }
 

@@ -42,7 +42,10 @@ type checker struct {
 func (k *checker) check() error {
 	c := k.host.Cache
 	// The device may have run calls that the host has yet to hear of.
-	settled, census := c.submitted.Load() == 0, c.census.Load()
+	settled, census := true, c.census.Load()
+	for i := range c.lanes {
+		settled = settled && c.lanes[i].submitted.Load() == 0
+	}
 	if k.Pending && settled {
 		return fmt.Errorf("a room was taken and never settled")
 	}

@@ -11,6 +11,7 @@ import (
 // keeps to one, so that cores do not share these lines.
 type lane struct {
 	calls        sync.RWMutex // read-locked during each call, so that Close can wait for them
+	submitted    atomic.Int64 // batches that the device may have run and no one has settled
 	hits, misses atomic.Uint64
 	stored       atomic.Uint64
 	reclaimed    atomic.Uint64
