@@ -103,8 +103,16 @@ func (a Access) explain(err error) error {
 		return fmt.Errorf("%w: the server wants a login; give --auth USER:PASSWORD", err)
 	case strings.Contains(text, "certificate"):
 		return fmt.Errorf("%w: the server wants a client's certificate that it trusts; give --tls-cert and --tls-key", err)
-	case a.TLS == nil && !errors.Is(err, errRefused):
-		return fmt.Errorf("%w; if the server uses TLS give --tls, and if it allows one protocol, --protocol", err)
+	case errors.Is(err, errRefused):
+		return err
 	}
-	return err
+	// A server that hangs up can reset the connection before its reason is read.
+	hint := "if the server uses TLS give --tls, "
+	if a.TLS != nil {
+		hint = "if the server checks clients' certificates give --tls-cert, "
+	}
+	if a.User == "" {
+		hint += "if it wants a login give --auth, "
+	}
+	return fmt.Errorf("%w; %sand if it allows one protocol give --protocol", err, hint)
 }
