@@ -11,7 +11,7 @@ import (
 // TestConformanceOfPipelines is hetm.Pipeline's contract, for the devices that offer it.
 func TestConformanceOfPipelines(t *testing.T) {
 	for _, device := range testdevice.Real() {
-		for name, scenario := range map[string]func(*rig){"pairs": pairs, "a read behind a write": readBehindWrite, "wide batch": wideBatch} {
+		for name, scenario := range map[string]func(*rig){"pairs": pairs, "a read behind a write": readBehindWrite, "wide batch": wideBatch, "stragglers": stragglers} {
 			t.Run(device.Name+"/"+name, func(t *testing.T) {
 				if err := attempt(device.New(t), testdevice.Slowness(), scenario); err != nil {
 					t.Error(err)
@@ -104,4 +104,24 @@ func wideBatch(r *rig) {
 	for i, res := range b.Results {
 		expect("a call read the word", res.Status == capacity || b.output(i)[0] == 7, true)
 	}
+}
+
+// stragglers has one pair of calls meet in a wide batch. The loser may be left for
+// the next batch, and then neither it nor the rest of its lane has any effect.
+func stragglers(r *rig) {
+	r.open(smallRegion())
+	calls := []call{on(0, increment(0, 1)), on(1, increment(0, 1)), on(1, store(part, 1))}
+	for i := range 64 {
+		calls = append(calls, on(2+i, increment((1+i)*line, 1)))
+	}
+	b := newBatch([]uint32{hetm.MaxOutput}, calls)
+	b.Wide = true
+	_, err := r.Launch(&b.Batch, true)
+	must(err)
+	if b.Results[1].Status == speculative {
+		expectAll("the words", r.words(0, part), 2, 1)
+		return
+	}
+	expectAll("statuses", b.statuses()[:4], speculative, hetm.Conflict, skipped, speculative)
+	expectAll("the words", r.words(0, part), 1, 0)
 }

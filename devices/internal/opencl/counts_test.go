@@ -72,6 +72,14 @@ func (c *counted) do(n int, op func(i int) (kind cache.Kind, key int)) {
 	}
 }
 
+// settled waits for the round's counts, and for the device to catch up.
+func (c *counted) settled() cache.Stats {
+	if err := c.Check(); err != nil {
+		c.t.Fatal(err)
+	}
+	return c.Stats()
+}
+
 const jobKeys = 100
 
 func (c *counted) job(kind cache.Kind, number int) {
@@ -120,8 +128,8 @@ func TestACrowdFliesAsAPair(t *testing.T) {
 		c.job(cache.Set, i)
 	}
 	c.crowd(cache.Get, jobs)
-	if err := c.Check(); err != nil || c.Stats().Region.Pipelined == 0 {
-		t.Errorf("no batch flew behind another; check: %v", err)
+	if c.settled().Region.Pipelined == 0 {
+		t.Error("no batch flew behind another")
 	}
 }
 
@@ -132,18 +140,16 @@ func TestAMixedBatchTakesThreeLaunchesAndOneWait(t *testing.T) {
 	for i := range jobs {
 		c.job(cache.Set, i)
 	}
-	before := c.Stats().Region
+	before := c.settled().Region
 	for range batches {
 		c.do(200, func(i int) (cache.Kind, int) {
 			return []cache.Kind{cache.Set, cache.Get}[min(i%10, 1)], random.IntN(jobs * jobKeys)
 		})
 	}
 	s := c.Stats().Region
-	// Two sets that meet in one line cost one more pass.
-	n, conflicts := s.Batches-before.Batches, s.DeviceConflicts-before.DeviceConflicts
-	launches, waits := s.DeviceLaunches-before.DeviceLaunches, s.DeviceWaits-before.DeviceWaits
-	if n < batches-1 || conflicts > n/4 || launches > 3*n+2*conflicts || waits > n+conflicts {
-		t.Errorf("%d batches with %d conflicts took %d launches and %d waits", n, conflicts, launches, waits)
+	n, launches, waits := s.Batches-before.Batches, s.DeviceLaunches-before.DeviceLaunches, s.DeviceWaits-before.DeviceWaits
+	if n < batches || launches > 3*n || waits > n {
+		t.Errorf("%d batches took %d launches and %d waits", n, launches, waits)
 	}
 }
 
@@ -156,10 +162,7 @@ func TestInsertsEndOnAWorkItemEach(t *testing.T) {
 	}
 	before := c.Stats()
 	c.crowd(cache.Set, jobs)
-	if err := c.Check(); err != nil { // it waits for the round's counts
-		t.Fatal(err)
-	}
-	s := c.Stats()
+	s := c.settled()
 	calls, items := s.Region.Calls-before.Region.Calls, s.Region.DeviceWorkItems-before.Region.DeviceWorkItems
 	commits := s.Dispatch.DeviceCommits - before.Dispatch.DeviceCommits
 	t.Logf("%d calls, of which %d committed, ended on %d work-items", calls, commits, items)

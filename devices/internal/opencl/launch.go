@@ -41,6 +41,9 @@ const (
 	// These bound the time of a launch. What they leave has the status Conflict.
 	maxPasses     = 16
 	maxChainCalls = 1 << 11
+	// A wide batch does not make all its callers wait another pass for so few
+	// losers as one in this many. They end in a conflict, and go with the next.
+	stragglerShare = 32
 	// A pass goes without its commit after this many that needed none. A wrong
 	// guess costs a whole pass, and a needless commit only a launch.
 	quietPasses = 32

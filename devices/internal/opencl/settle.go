@@ -53,6 +53,9 @@ func (d *device) settle(f *frame) (err error) {
 
 	l.lanes = slices.DeleteFunc(l.lanes, func(ln lane) bool { return ln.call < 0 })
 	l.contended += min(r.losers, 1)
+	if l.batch.Wide && len(l.lanes) == r.losers && r.losers*stragglerShare <= len(l.batch.Calls) {
+		l.passes = maxPasses
+	}
 	if d.quiet++; len(r.journal) > 0 || len(l.lanes) > 0 {
 		d.quiet = 0
 	}
