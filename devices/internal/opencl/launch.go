@@ -145,9 +145,12 @@ func (d *device) advance(f *frame) error {
 	}
 	*p = pass{commits: d.quiet < quietPasses || !l.fresh || l.passes > 0, outputRoom: l.outputRoom - len(l.batch.Output)}
 	l.plan(p, words(f.buffer.Host), d.sizes.Calls)
-	l.passes++
-
 	h := &p.header
+	// A first pass keeps to a small part of the lock table, which stays in cache.
+	if h[headerPool] = d.sizes.pool; l.passes == 0 {
+		h[headerPool] = min(d.sizes.pool, callRecords+8*p.calls+len(l.batch.Input)/16)
+	}
+	l.passes++
 	if d.ledger.slots() > 0 || f.other.flying && f.other.pass.commits {
 		h[headerDirty] = 1
 	}

@@ -39,6 +39,7 @@ const (
 	headerTurn               // at the lock tables; none if no commit follows
 	headerDirty              // whether any mark may be set
 	headerSigned             // what stateSigned must be by hetm_execute
+	headerPool               // records that the pass may take; its lock table has twice as many places
 	headerJournalRoom        // in 64-bit words, as the journal is always counted
 
 	// The kernels change these.

@@ -14,8 +14,7 @@ int hetm_dispatch(uint which, hetm_tx *tx, global const uchar *in, uint len);
 // Passes that commit take turns at two lock tables, so that one can be cleared
 // while the other is read. Their counts of claims take turns at three words: one
 // is counted, one read and one zeroed.
-#define HETM_LOCK_COUNT (2 * (uint)pool)
-#define HETM_LOCKS(turn) (locks + (turn) % 2 * 2 * HETM_LOCK_COUNT)
+#define HETM_LOCKS(turn) (locks + (turn) % 2 * 4 * (uint)pool)
 #define HETM_CLAIMED(turn) (claimed + (turn) % 2 * (uint)pool)
 #define HETM_CLAIMS(turn) (state + HETM_STATE_CLAIMS + (turn) % 3)
 
@@ -61,7 +60,7 @@ kernel void hetm_execute(HETM_PASS_PARAMETERS) {
     if (state[HETM_STATE_SIGNED] != header[HETM_HEADER_SIGNED]) return; // an earlier kernel left its work undone
     global const uint *chains = frame + header[HETM_HEADER_CHAINS_AT];
     uint turn = header[HETM_HEADER_TURN];
-    hetm_tx tx = {HETM_BOARD, header, (global uchar *)(frame + header[HETM_HEADER_HEAP_AT]), links, records, (uint)pool};
+    hetm_tx tx = {HETM_BOARD, header, (global uchar *)(frame + header[HETM_HEADER_HEAP_AT]), links, records, header[HETM_HEADER_POOL]};
 
     HETM_EACH(chain, header[HETM_HEADER_CHAINS]) {
         uint first = chains[chain], end = chains[chain + 1];
@@ -190,7 +189,7 @@ kernel void hetm_commit(HETM_PASS_PARAMETERS) {
             global uint *result = header + HETM_HEADER_WORDS + call * HETM_RESULT_WORDS;
             if ((result[HETM_RESULT_STATUS] & ~HETM_ABORTED) != HETM_SPECULATIVE) continue;
             uint reads = result[HETM_RESULT_READS], writes = result[HETM_RESULT_WRITES];
-            uint winner = hetm_winner(&b, links, records, HETM_LOCKS(turn), HETM_LOCK_COUNT, reads, writes);
+            uint winner = hetm_winner(&b, links, records, HETM_LOCKS(turn), 2 * header[HETM_HEADER_POOL], reads, writes);
             uint at = winner, words = HETM_NONE;
             if (winner >= chain) {
                 words = hetm_mark_writes(&b, links, reads, writes);

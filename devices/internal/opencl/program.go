@@ -27,7 +27,7 @@ var constants = map[string]uint64{
 	"HEADER_RECORDS": headerRecords, "HEADER_OUTPUT_LEFT": headerOutputLeft, "HEADER_JOURNAL_LEFT": headerJournalLeft,
 	"HEADER_SLOTS_LEFT": headerSlotsLeft, "HEADER_READS_LEFT": headerReadsLeft, "HEADER_APPLIED": headerApplied,
 	"HEADER_EXECUTED": headerExecuted, "HEADER_COMMITTED": headerCommitted, "HEADER_GATHERED": headerGathered,
-	"HEADER_TICKET": headerTicket, "HEADER_WORDS": headerWords,
+	"HEADER_POOL": headerPool, "HEADER_TICKET": headerTicket, "HEADER_WORDS": headerWords,
 
 	"CALL_OFFSET": callOffset, "CALL_LEN": callLen, "CALL_QUOTA": callQuota, "CALL_FLAGS": callFlags,
 	"CALL_WORDS": callWords, "STARTS_LANE": startsLane, "FRESH": laneIsFresh, "KERNEL_SHIFT": kernelShift,
