@@ -133,6 +133,9 @@ func (c *Cache) free() error {
 // MaxValue returns the size of the largest value.
 func (c *Cache) MaxValue() int { return c.layout.maxValue }
 
+// MaxBatch returns the most operations that one launch on the device can have.
+func (c *Cache) MaxBatch() int { return c.dispatcher.MaxBatch() }
+
 // OnEvict sets a function that hears of each live item that is evicted, or with
 // nil removes it. The item has no Value, and its Key is valid only during the
 // call. The function must not block or call the Cache.

@@ -41,6 +41,9 @@ func newSizer(o Options, free bool) sizer {
 	return s
 }
 
+// MaxBatch returns Options.MaxBatch, or the most that its default allows.
+func (d *Dispatcher[J]) MaxBatch() int { return d.opts.MaxBatch }
+
 // room is how many requests to take. It leaves a margin, since a call whose
 // output does not fit goes to the CPU.
 func (s *sizer) room() int {

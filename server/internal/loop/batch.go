@@ -13,9 +13,12 @@ const (
 	batchSize   = 256
 	batchInput  = 2 * inputSize
 	batchValues = 128 << 10
-	// maxOnDevice is how many of a loop's batches may wait for the device before the loop does too.
-	maxOnDevice = 32
 )
+
+// maxOnDevice is how many of a loop's batches may wait for the device before the
+// loop does too. About half of a batch is the device's, so the loops together can
+// fill its largest launch.
+func maxOnDevice(c *Config) int { return max(32, 2*c.Cache.MaxBatch()/batchSize/max(c.Loops, 1)) }
 
 // batch is the requests of several connections, and the input that they point into.
 type batch struct {
@@ -48,7 +51,7 @@ func (l *Loop) openBatch() *batch {
 	if l.current != nil {
 		return l.current
 	}
-	if l.onDevice == maxOnDevice {
+	if l.onDevice == cap(l.returned) {
 		l.collect(<-l.returned)
 	}
 	if last := len(l.idle) - 1; last >= 0 {

@@ -92,7 +92,7 @@ func Open(c *Config, meter *stats.Meter) (*Loop, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Loop{Config: c, meter: meter, poller: poller, pace: newPace(c.Pace, c.Loops), returned: make(chan *batch, maxOnDevice)}, nil
+	return &Loop{Config: c, meter: meter, poller: poller, pace: newPace(c.Pace, c.Loops), returned: make(chan *batch, maxOnDevice(c))}, nil
 }
 
 // Run serves until the loop has stopped, and closes it.
