@@ -367,6 +367,11 @@ func reductions(r *rig) {
 	expectAll("the outbox", runs(r.merge()), [2]int{0, line})
 	r.ship(logged(0, 5, 500))
 	expectAll("in the next round", r.words(0), 500)
+
+	r.speculate(on(0, reduce(0, hetm.Add, 1), load(3*line)))
+	r.ship(logged(0, 6, 600))
+	expect("conflicts", r.ship(logged(3*line, 7, 1)), 0b1)
+	expectAll("a sum rolled back straight after the CPU's write", r.words(0), 600)
 }
 
 func shadow(r *rig) {

@@ -31,8 +31,10 @@ func Oclgrind(t *testing.T, pattern string) (report string) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	// Each launch costs the race detector time for every byte of every buffer, and
+	// a small device gets small buffers.
 	cmd := exec.CommandContext(t.Context(), testenv.Program(t, "oclgrind"), "--data-races", "--uniform-writes", "--check-api",
-		"--max-errors", "10", self, "-test.v", "-test.timeout=5m", "-test.run="+pattern)
+		"--global-mem-size", "67108864", "--max-errors", "10", self, "-test.v", "-test.timeout=9m", "-test.run="+pattern)
 	cmd.Env = append(os.Environ(), simulated+"=1", Choice+"=Oclgrind")
 	var reports strings.Builder
 	cmd.Stderr = &reports

@@ -214,11 +214,12 @@ func (d *device) build(board, pass []cl.Arg) error {
 // warm runs every kernel with a ticket that it refuses. A runtime may compile at
 // the first launch, which takes longer than the region allows any call but Open.
 func (d *device) warm() error {
+	kernels := []*cl.Kernel{d.apply, d.execute, d.commit, d.gatherer}
 	for i := range d.frames {
 		f := &d.frames[i]
 		clear(f.buffer.Host[:4*headerWords])
 		f.queue.Send(f.buffer, 0, 4*headerWords)
-		for _, k := range []*cl.Kernel{d.apply, d.execute, d.commit, d.gatherer} {
+		for _, k := range kernels[2*i:][:2] {
 			f.queue.Run(k, 0, cl.Event{}, []cl.Arg{f.buffer.Arg(), cl.Ulong(0), cl.Ulong(1)})
 		}
 		if err := f.queue.Wait(); err != nil {

@@ -52,7 +52,12 @@ type pass struct {
 	committers       int
 }
 
-const lineWords = hetm.LineSize / 4
+const (
+	lineWords = hetm.LineSize / 4
+	// A work-item of hetm_apply takes several lines, so that their misses overlap
+	// and it signs once for all.
+	linesPerItem = 8
+)
 
 func roundUp(n, unit int) int { return (n + unit - 1) / unit * unit }
 
@@ -95,7 +100,7 @@ func (d *device) submit(f *frame) error {
 			after = cl.Event{}
 		}
 	}
-	run(d.apply, max(lines, unmarks))
+	run(d.apply, (max(lines, unmarks)+linesPerItem-1)/linesPerItem)
 	run(d.execute, p.chains)
 	run(d.commit, p.committers)
 	run(d.gatherer, p.wanted)

@@ -16,9 +16,8 @@ kernel void hetm_apply(HETM_BOARD_PARAMETERS, HETM_FRAME_PARAMETERS) {
     global const uint *numbers = (global const uint *)(bytes + n);
     HETM_EACH(i, n) {
         if (numbers[i] >= b.lines) continue;
-        global hetm_line *line = hetm_replica(&b, numbers[i]);
-        *line = bytes[i];
-        share += hetm_line_proof(ticket, numbers[i], line);
+        *hetm_replica(&b, numbers[i]) = bytes[i];
+        share += hetm_line_proof(ticket, numbers[i], &bytes[i]);
     }
     HETM_EACH(i, header[HETM_HEADER_UNMARKS]) {
         uint granule = numbers[n + i];
