@@ -2,6 +2,8 @@ package hetm
 
 import (
 	"unsafe"
+
+	"github.com/hetmcached/hetmcached/internal/txset"
 )
 
 // PauseWanted reports whether the gate is other than open.
@@ -28,4 +30,16 @@ func (w *Worker) StallInCommit() (cutBegun func() bool, finish func()) {
 	before := epoch.Load()
 	w.log.commits.Add(1)
 	return func() bool { return epoch.Load() != before }, func() { w.log.commits.Add(1) }
+}
+
+// LoadAsTheOrecChanges reports whether McRT's quick load accepts a word whose
+// orec changes after the first check. The read set lies on that orec, so the load
+// changes it itself.
+func LoadAsTheOrecChanges(tx Tx, addr int) (accepted bool) {
+	s := &tx.(*mcRT).stm
+	orec := s.table.of(uint32(addr / LineSize))
+	s.reads = unsafe.Slice((*txset.Span)(unsafe.Pointer(orec)), 1)[:0]
+	_, accepted = s.load(addr)
+	s.reads = nil
+	return accepted
 }

@@ -138,6 +138,19 @@ func TestNoKernelRunsOnACutWithAHole(t *testing.T) {
 	}
 }
 
+// A device may keep a stamp for each line across cuts, as the paper's does.
+func TestAWriteIsStampedAfterTheBlocksBeforeIt(t *testing.T) {
+	r := newSpiedRig(t, rigSize, hetm.Options{})
+	for range 3 {
+		r.Bytes(0, 1)[0] = 1
+		r.Filled(0, 1, true)
+		r.onDevice(step{})
+	}
+	if r.onCPU(step{op: add, n: 1}); r.onDevice(step{})[0] != 2 || r.spy.newest != 4 {
+		t.Errorf("the fourth cut has stamp %d", r.spy.newest)
+	}
+}
+
 // The workers' clocks are far apart, and each way of writing must still come last.
 func TestTheLastWriteToALineWinsOnTheDevice(t *testing.T) {
 	test := func(t *testing.T, guest hetm.Guest) {

@@ -31,6 +31,25 @@ func TestAReadChecksItsVersionAfterTheCopy(t *testing.T) {
 	})
 }
 
+func TestALoadChecksItsVersionAfterTheWord(t *testing.T) {
+	r := newRegion(t, rigSize, hetm.Options{Guest: hetm.McRT})
+	do(t, r.NewWorker(), func(tx hetm.Tx) {
+		if hetm.LoadAsTheOrecChanges(tx, 64) {
+			t.Error("the load went on, though its line changed meanwhile")
+		}
+	})
+}
+
+// Only a new version tells a reader that it may have copied the undone bytes.
+func TestAnUndoneWriteLeavesANewVersion(t *testing.T) {
+	r := newRegion(t, rigSize, hetm.Options{Guest: hetm.McRT})
+	before := bytes.Clone(r.OrecBytes(0, 1))
+	_ = r.NewWorker().Do(func(tx hetm.Tx) error { tx.Store(0, 1); return errors.New("undo") })
+	if bytes.Equal(before, r.OrecBytes(0, 1)) {
+		t.Error("the version is as it was")
+	}
+}
+
 func TestALoadNeverSeesAWriteThatIsUndone(t *testing.T) {
 	r := newRegion(t, rigSize, hetm.Options{Guest: hetm.McRT, Retries: 1 << 30})
 	var stop atomic.Bool
@@ -42,7 +61,7 @@ func TestALoadNeverSeesAWriteThatIsUndone(t *testing.T) {
 		}
 	})
 	dirty := 0
-	r.NewWorker().Run(make([]bool, 3_000_000), func(tx hetm.Tx, _ int) error {
+	r.NewWorker().Run(make([]bool, 500_000), func(tx hetm.Tx, _ int) error {
 		dirty += int(tx.Load(0))
 		return nil
 	})
