@@ -16,7 +16,7 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 // An event is an operation on a key that holds a number, or absent.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 // model is the cache as a map. It learns from results which items were evicted.

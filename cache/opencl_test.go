@@ -15,7 +15,7 @@ import (
 	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 // twins runs the Go kernel and the OpenCL one on the same calls.

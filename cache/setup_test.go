@@ -11,9 +11,9 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/faulty"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 // testClock moves only when told to.

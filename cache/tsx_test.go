@@ -6,8 +6,8 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/faulty"
 	"github.com/hetmcached/hetmcached/internal/rtm"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 func TestHistoriesAreLinearizableInHardware(t *testing.T) {

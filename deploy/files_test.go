@@ -17,8 +17,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 	"github.com/hetmcached/hetmcached/internal/version"
 )
 

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 // buildAsTheImageDoes runs the Dockerfile's own command, into a folder that any user can read.

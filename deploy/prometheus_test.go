@@ -11,9 +11,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testcert"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testcert"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func TestAlertRules(t *testing.T) {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/bradfitz/gomemcache/memcache"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func startNodes(t *testing.T) (nodes []*e2e.Server, addrs []string) {

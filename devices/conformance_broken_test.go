@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 // broken is a good device with one flaw.

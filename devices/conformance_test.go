@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 // scenarios is the conformance suite: hetm.Device's contract, sentence by sentence.

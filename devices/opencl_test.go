@@ -14,7 +14,7 @@ import (
 	"github.com/hetmcached/hetmcached/devices/internal/cl"
 	"github.com/hetmcached/hetmcached/devices/internal/opencl"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 // hardware describes the device under test, for a test to make it seem smaller.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 // simulate runs an account for a minute of load. speed is the rate with the

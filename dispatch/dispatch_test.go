@@ -12,7 +12,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 // Adaptive dispatch leaves the device alone on a single core.

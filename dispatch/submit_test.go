@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 func TestSubmitLeavesTheCallerFreeWhileTheDeviceWorks(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 func fill(r *hetm.Region, addr, n int, b byte, forKernels bool) {

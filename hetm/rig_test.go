@@ -11,7 +11,7 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 var (

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/testcert"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testcert"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/testserver"
 	"github.com/hetmcached/hetmcached/loadgen/internal/wire"

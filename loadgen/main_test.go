@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 	"github.com/hetmcached/hetmcached/loadgen/internal/compare"
 	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/replay"

@@ -15,7 +15,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 var pipelines = flag.Uint64("pipelines", 600/slowdown, "random pipelines to compare with memcached in each mode")

@@ -15,7 +15,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
-	"github.com/hetmcached/hetmcached/internal/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
 )
 
 const hotKeyCount = 6

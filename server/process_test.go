@@ -18,7 +18,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 	"github.com/hetmcached/hetmcached/server/internal/transport"
 )
 

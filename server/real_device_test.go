@@ -8,7 +8,7 @@ import (
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 // witness notes whether a device has committed a read, and had a write merged.

@@ -17,8 +17,8 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
-	"github.com/hetmcached/hetmcached/internal/faulty"
-	"github.com/hetmcached/hetmcached/internal/testcert"
+	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/testcert"
 )
 
 func TestBadOptions(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 // A line's arguments are separated by |, so that they can be empty or hold spaces.

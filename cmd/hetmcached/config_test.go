@@ -17,8 +17,8 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func parse(t *testing.T, line string) *config {

@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 // shortDir is short enough for a socket's path, and its parents are open to any user.

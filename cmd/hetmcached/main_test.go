@@ -15,7 +15,7 @@ import (
 
 	"github.com/bradfitz/gomemcache/memcache"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 func TestMain(m *testing.M) { e2e.Main(m) }

@@ -10,8 +10,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
 	"github.com/hetmcached/hetmcached/internal/process"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 // container makes the files that a container with a memory limit sees.

@@ -15,8 +15,8 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func TestMetricsAgreeWithStats(t *testing.T) {

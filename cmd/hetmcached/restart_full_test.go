@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
 	"github.com/hetmcached/hetmcached/internal/snapshot"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 // contents maps each key to its CAS value, which tells one write from another.

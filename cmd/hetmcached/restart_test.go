@@ -20,8 +20,8 @@ import (
 	"go.uber.org/zap/zapcore"
 	"go.uber.org/zap/zaptest/observer"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
 	"github.com/hetmcached/hetmcached/internal/snapshot"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 // metaNumber asks for one numeric flag of an item.

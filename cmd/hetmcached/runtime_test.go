@@ -6,7 +6,7 @@ import (
 	"runtime/metrics"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
 )
 
 func TestGarbageAllowance(t *testing.T) {

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hetmcached/hetmcached/internal/e2e"
-	"github.com/hetmcached/hetmcached/internal/testcert"
+	"github.com/hetmcached/hetmcached/internal/testrig/e2e"
+	"github.com/hetmcached/hetmcached/internal/testrig/testcert"
 )
 
 // ping returns the state of a TLS connection over which a command was answered.

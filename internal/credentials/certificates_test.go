@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/testcert"
+	"github.com/hetmcached/hetmcached/internal/testrig/testcert"
 )
 
 func TestKeyInsideAChainSavedOnWindows(t *testing.T) {

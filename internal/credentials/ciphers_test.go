@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func TestCipherListsMeanWhatTheyDoToOpenSSL(t *testing.T) {

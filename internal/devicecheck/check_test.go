@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func report(newDevice func() hetm.Device, limit time.Duration) (string, error) {

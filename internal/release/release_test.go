@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func TestArchiveHoldsAStampedProgram(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 	"github.com/hetmcached/hetmcached/devices/internal/cl"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 func testHardware(t testing.TB) cl.Device {

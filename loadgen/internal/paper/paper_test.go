@@ -18,7 +18,7 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/rtm"
-	"github.com/hetmcached/hetmcached/internal/testdevice"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 // Patience is how long a test waits for something that should come at once.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 // Real returns the devices that are not emulated.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hetmcached/hetmcached/internal/testenv"
+	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 )
 
 // browser drives one tab of a headless Chromium over the DevTools protocol.

@@ -22,7 +22,7 @@ func memoryBound(megabytes int) float64 { return 2*1.1*float64(megabytes) + 36 }
 
 func TestSoak(t *testing.T) {
 	if *soak == 0 {
-		t.Skip("run with: go test ./internal/e2e -run Soak -soak 10m -timeout 15m -v")
+		t.Skip("run with: go test ./internal/testrig/e2e -run Soak -soak 10m -timeout 15m -v")
 	}
 	s := Start(t, "-m", "64")
 	goroutines := s.Scrape()["go_goroutines"]
