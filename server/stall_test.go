@@ -112,6 +112,25 @@ func TestReadersThatStallPastTheBoundAreDropped(t *testing.T) {
 	}
 }
 
+// The reader takes far less in a grace than would make the kernel report room.
+func TestASlowReaderIsNotTakenForStalled(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 12 << 20}, Options{})
+	reader, writer := r.dial(), r.dial()
+	value := pattern(0, 12*mebibyte)
+	reader.exchange(setRequest("k", value)+"get k\r\n", "STORED\r\n")
+	var wg sync.WaitGroup
+	wg.Go(func() { writer.exchange(setRequest("other", value[:6*mebibyte]), "STORED\r\n") })
+	reply := valueReply("k", value)
+	for range 30 {
+		reader.expect(reply[:48<<10])
+		reply = reply[48<<10:]
+		time.Sleep(holds.Grace / 12)
+	}
+	reader.expect(reply)
+	wg.Wait()
+}
+
 // Together they want more than the bounds allow, so they take turns.
 func TestBusyClientsPastTheBoundsAreAllServed(t *testing.T) {
 	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 5 << 20}, Options{})

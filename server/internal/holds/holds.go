@@ -158,7 +158,7 @@ func (a *Account) settle(asker *Hold) (short bool) {
 	if over := a.used > limit; over != a.over.Load() {
 		a.over.Store(over)
 	}
-	if short = a.used > limit || len(a.waiters) > 0; short && !a.timing {
+	if short = a.used > limit && len(a.holders) > 1 || len(a.waiters) > 0; short && !a.timing {
 		a.timing = true
 		a.timer.Reset(a.grace / 16)
 	}

@@ -71,6 +71,14 @@ func TestAShareCountsOnce(t *testing.T) {
 	}
 }
 
+func TestALoneHolderIsInNobodysWay(t *testing.T) {
+	a, events := New(hundred, 0), make(chan string, 8)
+	c := clients(events, "lone")
+	a.Set(c[0], 150)
+	a.Judge(c[0], true, func() { t.Error("it was evicted") })
+	expect(t, events)
+}
+
 func TestOnlyTheLongestStalledAreEvicted(t *testing.T) {
 	a, events := New(hundred, 300*time.Millisecond), make(chan string, 8)
 	c := clients(events, "moving", "excused", "older", "old", "new")

@@ -39,6 +39,7 @@ func (l *Loop) claimsOf(c *Conn) *claims {
 	// The stall may be the loop's own, so it first gives the client a whole turn.
 	suspect := func(a *holds.Account, h *holds.Hold) func() {
 		return func() {
+			l.post(func() { l.retrySend(c) })
 			l.afterWholeTurn(func() { a.Judge(h, c.wait == forInput || c.wait == forRoom, evict) })
 		}
 	}

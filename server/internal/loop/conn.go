@@ -184,6 +184,15 @@ func (l *Loop) awaitRoom(c *Conn) {
 	l.poller.Want(c.socket, transport.Writable)
 }
 
+// retrySend finds out whether a client that has no room is reading. The kernel
+// reports room only when much of its buffer is free, which takes a slow reader seconds.
+func (l *Loop) retrySend(c *Conn) {
+	if c.wait == forRoom {
+		c.blocked = false
+		l.schedule(c)
+	}
+}
+
 func (l *Loop) handle(c *Conn, e *transport.Event) {
 	switch {
 	case e.Ready == transport.Writable:

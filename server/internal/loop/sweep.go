@@ -53,6 +53,7 @@ func (l *Loop) sweepDraining(c *Conn) {
 	case quiet > drainPatience:
 		l.kill(c)
 	case c.wait != forInput:
+		l.retrySend(c)
 	case c.session.Closing:
 		l.checkDelivery(c)
 	case !c.midRequest() && quiet >= drainTick/2:
