@@ -54,8 +54,7 @@ func FuzzBodyIsNeverACommand(f *testing.F) {
 			conn.feed(read)
 		}
 		got, s := conn.output.String(), r.Stats().Commands
-		hungUp := place == 2 && conn.closed && strings.Count(got, "\n") == 1
-		if s.Flushes > 0 || s.Auths > s.AuthErrors || !hungUp && (!strings.HasSuffix(got, last) || strings.Count(got, "\n") > most) {
+		if s.Flushes > 0 || s.Auths > s.AuthErrors || !strings.HasSuffix(got, last) || strings.Count(got, "\n") > most {
 			t.Errorf("%q got %q", input, got)
 		}
 	})
@@ -67,6 +66,7 @@ func FuzzBinaryBodyIsNeverACommand(f *testing.F) {
 		f.Add(opcode, uint8(8), uint16(251), uint16(0), uint8(200))
 		f.Add(opcode, uint8(0), uint16(1), uint16(50), uint8(0))
 	}
+	stores := []byte{0x01, 0x11, 0x02, 0x12, 0x03, 0x13, 0x0e, 0x19, 0x0f, 0x1a}
 	r := newRig(f, transcriptCache, Options{})
 	flush, noop := packet{opcode: 0x08}.request(), packet{opcode: 0x0a, opaque: 7}
 	f.Fuzz(func(t *testing.T, opcode, extras uint8, key, flushes uint16, readSize uint8) {
@@ -76,7 +76,8 @@ func FuzzBinaryBodyIsNeverACommand(f *testing.F) {
 		for read := range slices.Chunk([]byte(p.request()+noop.request()), int(readSize)+1) {
 			conn.feed(read)
 		}
-		if got := conn.output.String(); r.Stats().Commands.Flushes > 0 || !conn.closed && !strings.HasSuffix(got, noop.response()) {
+		mayClose := !slices.Contains(stores, opcode)
+		if got := conn.output.String(); r.Stats().Commands.Flushes > 0 || (!conn.closed || !mayClose) && !strings.HasSuffix(got, noop.response()) {
 			t.Errorf("%+q got %q", p.request(), got)
 		}
 	})

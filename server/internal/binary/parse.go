@@ -135,17 +135,17 @@ func parseOne(q *protocol.Queue, s *protocol.Session, in []byte) int {
 	switch {
 	case valueSize < 0:
 		return hangUp(q, s, in, statusUnknown)
+	case !s.Trusted && cmd.action == actStore:
+		s.Strike()
+		return skip(q, s, in, statusAuthError, bodySize)
 	case !s.Trusted && !allowedBeforeLogin(s, cmd):
 		return hangUp(q, s, in, statusAuthError)
 	case cmd.action == actUnknown || cmd.action >= actMechanisms && !s.SASL:
-		s.Skip = bodySize
-		answer(q, in, statusUnknown, "")
-		return headerSize
-	case cmd.action == actStore && keySize > cache.MaxKeyLen:
-		s.Skip = bodySize
-		answer(q, in, statusInvalid, "")
-		return headerSize
-	case !cmd.accepts(extrasSize, keySize, valueSize):
+		return skip(q, s, in, statusUnknown, bodySize)
+	case cmd.accepts(extrasSize, keySize, valueSize):
+	case cmd.action == actStore:
+		return skip(q, s, in, statusInvalid, bodySize)
+	default:
 		return hangUp(q, s, in, statusInvalid)
 	}
 	valueAt := headerSize + extrasSize + keySize
@@ -189,6 +189,13 @@ func answer(q *protocol.Queue, header []byte, s status, text string) *protocol.R
 	r.Form, r.Status = protocol.BinaryStatus, uint16(s)
 	address(r, header)
 	return r
+}
+
+// skip refuses a request and passes over its body. It returns the header's size.
+func skip(q *protocol.Queue, s *protocol.Session, header []byte, refusal status, bodySize int) int {
+	answer(q, header, refusal, "")
+	s.Skip = bodySize
+	return headerSize
 }
 
 // hangUp refuses a header that leaves the stream in doubt, and returns its size.

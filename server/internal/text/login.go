@@ -28,7 +28,9 @@ func parseLogin(q *protocol.Queue, s *protocol.Session, in []byte) int {
 		q.Say(errUnauthenticated)
 		s.Strike()
 	case body > protocol.MaxLogin:
-		return hangUp(q, s, in, "CLIENT_ERROR authentication token too long")
+		s.Skip = body
+		q.Say("CLIENT_ERROR authentication token too long")
+		s.Strike()
 	case size+body > len(in):
 		return 0
 	default:
