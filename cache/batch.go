@@ -2,6 +2,7 @@ package cache
 
 import (
 	"sync/atomic"
+	"time"
 
 	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/dispatch"
@@ -26,10 +27,13 @@ type Batch struct {
 	Grow func(n int) []byte
 	// InPlace makes a Get return a value longer than MaxInline as Result.Pages,
 	// with no copy. One Do then returns about 1 MiB of Footprint at most, and one more.
+	// Such a batch ends a store in NoMemory where others wait for concurrent calls
+	// to finish copying large values.
 	InPlace bool
 
 	cache *Cache
 	lane  int
+	own   bool // it is the cache's, and so are the Pages that it returns
 	job   dispatch.Job[*Batch]
 	phase phase
 	host  host
@@ -78,6 +82,9 @@ func (b *Batch) Add(kind Kind, key []byte) *Op {
 	return op
 }
 
+// lends reports whether large values go to the user as Pages.
+func (b *Batch) lends() bool { return b.InPlace && !b.own }
+
 // Pending reports whether Do has operations left to return.
 func (b *Batch) Pending() bool { return b.returned < len(b.Ops) }
 
@@ -115,12 +122,12 @@ func (b *Batch) advance(c *Cache) (end int) {
 	if b.phase == filling {
 		b.prepare()
 	}
-	for {
+	for giveUp := (time.Time{}); ; {
 		finished := b.dispatch()
 		if end = b.settle(); finished || b.txn.lack.what == wantBuffer {
 			return end
 		}
-		if !c.supply(&b.txn, &b.Ops[b.stopped], b.lane) {
+		if !c.supply(&b.txn, &b.Ops[b.stopped], b.lane) && !b.awaitHolds(&giveUp) {
 			b.denied = b.stopped + 1
 		}
 	}
@@ -160,7 +167,7 @@ func (b *Batch) settle() (end int) {
 			b.host.staged.finish(c)
 		}
 		if s.pin.Held() {
-			deliver(op, s, b.InPlace)
+			b.deliver(op, s)
 		}
 		ledger.settle(op, s)
 	}

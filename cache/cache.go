@@ -66,7 +66,7 @@ func New(o Options) (_ *Cache, err error) {
 	c.limit.Store(o.Memory)
 	c.lastCAS.Store(o.LastCAS)
 	c.census.Store(newCensus(0, len(c.lanes)))
-	c.batches.New = func() any { return new(Batch) }
+	c.batches.New = func() any { return &Batch{own: true} }
 	o.Region.Partitions = l.Partitions
 	if c.region, err = hetm.NewRegion(int64(l.size()), o.Region); err != nil {
 		return nil, err

@@ -71,12 +71,14 @@ func (c *Cache) Reserve(op *Op, size int) bool {
 		}
 	}
 	hold, ok := c.allocate(op, size, old, b.lane, b.txn.now)
-	if op.Pages.hold = hold; !ok {
+	if !ok {
 		if op.Result.Status = NoMemory; op.supersedes() {
 			c.remove(op.Key, b.lane, b.txn.now, false)
 		}
+		return false
 	}
-	return ok
+	op.Pages.hold = hold.Lend()
+	return true
 }
 
 // foresee runs the conditions of a store, and sets op.Result if they fail. It
@@ -117,7 +119,7 @@ var tooLongToPlace [MaxInline + 1]byte
 func (c *Cache) allocate(op *Op, size int, old space.Hold, lane int, now seconds) (space.Hold, bool) {
 	// A value that is about to be replaced is a better victim than many others.
 	huge := int64(size) > c.limit.Load()/8 && c.heap.Available()<<c.layout.Shift < size
-	if old.Held() && op.Kind == Set && !op.has(CompareCAS) {
+	if old.Held() && op.displaces() {
 		if old.Release(); huge && !c.noEvict && c.heap.Fits(size) {
 			c.remove(op.Key, lane, now, true)
 		}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
@@ -299,4 +300,45 @@ func TestLongCountersAndHeaderGrowth(t *testing.T) {
 		recache.Modifiers |= TouchFirst
 		expect(t, "recache by the new", do(recache).Marks&Won, Won)
 	})
+}
+
+// Together they would hold far more than the cache has.
+func TestLargeSetsWaitForEachOther(t *testing.T) {
+	c := open(t, Options{Memory: 3 << 20})
+	value := valueOf([]byte("v"), 1<<20)
+	var wg sync.WaitGroup
+	for client := range 16 {
+		wg.Go(func() {
+			for range 10 {
+				k := fmt.Sprint("k", client%4)
+				if err := c.Set(k, value, 0); err != nil {
+					t.Error(err)
+				}
+				if v, found := c.Get(k); found && !bytes.Equal(v, value) {
+					t.Error("a wrong value")
+				}
+			}
+		})
+	}
+	wg.Wait()
+}
+
+func TestOnlyTheCachesOwnHoldsAreWaitedFor(t *testing.T) {
+	c := open(t, Options{Memory: 2 << 20})
+	set := Op{Kind: Set, Key: []byte("k"), Value: make([]byte, 1<<20)}
+	copying, _ := c.heap.NewBlob(1 << 20)
+	copying.Grow(1<<20, false)
+
+	loop := Batch{InPlace: true, Ops: []Op{set}}
+	expect(t, "a batch that lends", c.Do(&loop)[0].Result.Status, NoMemory)
+	expect(t, "a reservation", receive(c, set).Status, NoMemory)
+	time.AfterFunc(20*time.Millisecond, copying.Release)
+	expect(t, "a plain batch", run(c, set)[0].Status, OK)
+
+	run(c, Op{Kind: Set, Key: set.Key, Value: set.Value[:5000]})
+	p := hold(c, set.Key)
+	defer p.Release()
+	run(c, Op{Kind: Append, Key: set.Key, Value: set.Value[5000:]})
+	expect(t, "worth waiting beside a user's hold", c.heap.WillFit(1<<20), false)
+	expect(t, "a plain batch beside it", run(c, set)[0].Status, NoMemory)
 }

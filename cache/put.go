@@ -151,9 +151,10 @@ func (t *txn) lacksMemory(op *Op, found bool, l lack) error {
 }
 
 // supersedes reports whether the old value would be read stale if the operation failed.
-func (op *Op) supersedes() bool {
-	return op.Kind == Set && !op.has(CompareCAS) || op.Kind == Delete || op.has(Supersede)
-}
+func (op *Op) supersedes() bool { return op.displaces() || op.Kind == Delete || op.has(Supersede) }
+
+// displaces reports whether the operation has no use for the old value.
+func (op *Op) displaces() bool { return op.Kind == Set && !op.has(CompareCAS) }
 
 func (t *txn) writeItem(addr int, it *item, key []byte, c contents) {
 	const short = 512 // a value up to this long shares one write with the header

@@ -69,6 +69,35 @@ func (c *Cache) supply(t *txn, op *Op, lane int) bool {
 	}
 }
 
+// awaitHolds follows a failure of supply, and reports whether to try again. The
+// cache's own calls hold large values only while they copy them, so those holds
+// are worth waiting for, and a user's are not. A batch that lends never waits:
+// its caller may be an event loop.
+func (b *Batch) awaitHolds(giveUp *time.Time) bool {
+	const poll, longest = 200 * time.Microsecond, 10 * time.Second
+	c, t, op := b.cache, &b.txn, &b.Ops[b.stopped]
+	if b.lends() || c.noEvict || c.restoring.Load() || t.lack.what == wantSlot {
+		return false
+	}
+	b.host.staged.abandon() // or two could wait for each other
+	need := 0
+	if op.writeKind() == kindCPUOnly {
+		need = op.valueLen()
+	}
+	if t.lack.found && t.found.paged() && !op.displaces() {
+		need += t.found.size
+	}
+	if giveUp.IsZero() {
+		*giveUp = time.Now().Add(longest)
+	}
+	for c.heap.WillFit(need) && time.Now().Before(*giveUp) {
+		if time.Sleep(poll); c.heap.Fits(need) {
+			return true
+		}
+	}
+	return false
+}
+
 // freeBlocks cleans until n blocks are available, and reports whether they are.
 func (c *Cache) freeBlocks(n, lane, home int, now seconds) bool {
 	for e := newEffort(n - 1); c.heap.Available() < n; {

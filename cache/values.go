@@ -97,10 +97,12 @@ func (v *values) keep(value []byte) []byte {
 
 // deliver ends the pin of a final operation: a get's goes to its caller, or is
 // copied to the place that it has kept in the buffer.
-func deliver(op *Op, s *opState, inPlace bool) {
+func (b *Batch) deliver(op *Op, s *opState) {
 	switch r := &op.Result; {
 	case op.Kind != Get || r.Status != OK:
-	case inPlace:
+	case b.lends():
+		r.Pages.hold, s.pin = s.pin.Lend(), space.Hold{}
+	case b.InPlace:
 		r.Pages.hold, s.pin = s.pin, space.Hold{}
 	default:
 		copyOut(r.Value, s.pin, 0)

@@ -35,6 +35,8 @@ type blob struct {
 	serial      uint32
 	holds       int32
 	charged     uint32 // its part of Heap.held
+	loans       int32  // the holds that are lent
+	lent        int32  // its part of Heap.lent
 	front, size uint32
 	extents     []extent
 	state       blobState
@@ -97,6 +99,7 @@ type Hold struct {
 	serial uint32
 	front  uint32
 	size   uint32
+	lent   bool
 }
 
 // Len returns the length of what is held.
@@ -130,10 +133,40 @@ func (h *Heap) Fits(size int) bool {
 	return h.canHold(size)
 }
 
+// WillFit is Fits for when the holds that are not lent have ended.
+func (h *Heap) WillFit(size int) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return int(h.lent.Load())<<h.Shift+size <= h.holdable()
+}
+
 func (h *Heap) canHold(size int) bool {
+	return max(int(h.held.Load()), int(h.pinned.Load())<<h.Shift)+size <= h.holdable()
+}
+
+// holdable is the bytes that evicting everything would leave for holds.
+func (h *Heap) holdable() int {
 	const headAndEnds = 2
-	blocks := h.CurrentLimit() - h.indexTotal() - h.open.len - headAndEnds
-	return max(int(h.held.Load()), int(h.pinned.Load())<<h.Shift)+size <= blocks<<h.Shift
+	return (h.CurrentLimit() - h.indexTotal() - h.open.len - headAndEnds) << h.Shift
+}
+
+// Lend marks a hold that leaves the cache's own calls, and so may last for any time.
+func (d Hold) Lend() Hold {
+	b := d.lock()
+	defer b.mu.Unlock()
+	d.lent = true
+	b.loans++
+	b.countLent()
+	return d
+}
+
+// countLent follows a change to the loans or the extents. A hold on an early
+// version keeps the whole value in its place.
+func (b *blob) countLent() {
+	if lent := min(b.loans, 1) * int32(len(b.extents)); lent != b.lent {
+		b.heap.lent.Add(int64(lent - b.lent))
+		b.lent = lent
+	}
 }
 
 // pin counts an extent of a held value, or with -1 stops counting it.
@@ -210,13 +243,17 @@ func (h *Heap) Pin(w Window) (Hold, bool) {
 		h.held.Add(int64(b.charged))
 		b.pinAll(1)
 	}
-	return Hold{b, b.serial, w.Front, w.Size}, true
+	return Hold{blob: b, serial: b.serial, front: w.Front, size: w.Size}, true
 }
 
 // Release ends the hold.
 func (d Hold) Release() {
 	b := d.lock()
 	defer b.mu.Unlock()
+	if d.lent {
+		b.loans--
+		b.countLent()
+	}
 	if b.holds--; b.holds > 0 {
 		return
 	}
@@ -253,6 +290,7 @@ func (d Hold) Adopt() (Hold, bool) {
 	b.reportFilled(0, int(b.size))
 	b.state = adopted
 	b.holds++
+	d.lent = false
 	return d, true
 }
 

@@ -54,7 +54,7 @@ func (h *Heap) Check() (Audit, error) {
 			}
 		}
 	}
-	if pinned != int(h.pinned.Load()) || pinned > 0 && !h.Holding() {
+	if pinned != int(h.pinned.Load()) || (pinned > 0 || h.lent.Load() != 0) && !h.Holding() {
 		return a, fmt.Errorf("%d blocks are pinned, and counted as %d, for %d held bytes", pinned, h.pinned.Load(), h.held.Load())
 	}
 	listed := [...]int{segment: h.open.len + h.flushed.len, paged: h.pageBlocks, index: h.indexTotal()}

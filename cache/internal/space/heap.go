@@ -73,6 +73,7 @@ type Heap struct {
 	_      [hetm.LineSize]byte
 	held   atomic.Int64 // bytes of the large values that have holds
 	pinned atomic.Int64 // blocks that they are in
+	lent   atomic.Int64 // the footprints, in blocks, of those with a hold that is lent
 	_      [hetm.LineSize]byte
 	// These change under mu.
 	used, limit atomic.Int64 // blocks

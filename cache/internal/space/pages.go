@@ -294,6 +294,7 @@ func (d Hold) EndGrowth(keep Window) {
 	defer b.heap.mu.Unlock()
 	b.dropFront(int(b.front - keep.Front))
 	b.dropBack(int(b.size - keep.Size))
+	b.countLent()
 }
 
 // PageBytes returns the memory that a large value of the given size takes.
