@@ -12,7 +12,8 @@ import (
 // Bytes returns the host replica's own bytes, for use outside any transaction.
 // Read them only while nothing can change them. Write them only while no
 // transaction can reach them or their lines: after [Region.Privatize], if any
-// ever could, and before [Region.Filled].
+// ever could, and before [Region.Filled]. A merge brings back whole granules, so
+// no kernel may write in one that has a fill which the device lacks.
 //
 // After Close they are zeros that belong to nobody, for as long as the Region is
 // referred to. The slice must not outlast that.
@@ -137,5 +138,10 @@ func (d *driver) release() error {
 			}
 		}
 	}
+	// A running transaction may have made a block look empty. Once it has ended,
+	// its writes are logged or marked.
+	d.pause()
+	d.setPhase(l.phase.Load())
+	d.resume()
 	return nil
 }

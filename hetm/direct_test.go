@@ -174,3 +174,76 @@ func TestAttachRefusesARegionThatHasBeenFilled(t *testing.T) {
 		t.Error("attached a device that lacks the fill")
 	}
 }
+
+// While the driver looks for what was written since a release, a running
+// transaction makes such a block look empty.
+func TestAReleaseIsNotFooledByARunningTransaction(t *testing.T) {
+	const page = 8192
+	r := quietRig(t, hetm.Options{Guest: hetm.McRT})
+	var wg sync.WaitGroup
+	var read atomic.Bool
+	r.atLaunch(func(n int) {
+		if n > 1 {
+			return
+		}
+		r.Release(page, 4096)
+		r.onCPU(step{op: add, a: page, n: 5})
+		written := make(chan struct{})
+		wg.Go(func() {
+			_ = r.worker.Do(func(tx hetm.Tx) error {
+				tx.Store(page, 0)
+				close(written)
+				await(t, "a pause or the kernel's read", func() bool { return r.PauseWanted() || read.Load() })
+				return errors.New("undo")
+			})
+		})
+		<-written
+	})
+	r.onDevice(step{})
+	if got := r.onDevice(step{a: page})[0]; got != 5 {
+		t.Errorf("the kernel read %d", got)
+	}
+	read.Store(true)
+	wg.Wait()
+	r.check(t)
+}
+
+// A clock that went back would give two commits one version, and so hide the second.
+func TestPrivatizeLosesNoTickToATransactionThatRunsAlone(t *testing.T) {
+	const alone = 2000
+	r := newRegion(t, rigSize, hetm.Options{Guest: hetm.TL2})
+	var w *hetm.Worker
+	for range 500 { // the more clocks to pass, the longer the race is open
+		w = r.NewWorker()
+	}
+	var stop atomic.Bool
+	var wg sync.WaitGroup
+	var lines atomic.Uint64
+	wg.Go(func() {
+		for ; !stop.Load(); lines.Add(4096 / hetm.LineSize) {
+			r.Privatize(4096, 4096)
+		}
+	})
+	await(t, "the first Privatize", func() bool { return lines.Load() > 0 })
+	for range alone {
+		w.Irrevocably(func(tx hetm.Tx) { tx.Store(0, 1) })
+	}
+	stop.Store(true)
+	if wg.Wait(); r.SharedClock() != lines.Load()+alone {
+		t.Errorf("the clock is at %d after %d ticks", r.SharedClock(), lines.Load()+alone)
+	}
+}
+
+// The device holds the block's old bytes, so a round that it won would send those back.
+func TestAFillOutlastsARoundThatFavorsTheDevice(t *testing.T) {
+	r := quietRig(t, hetm.Options{Policy: hetm.FavorDevice})
+	r.atLaunch(func(n int) {
+		if n == 1 {
+			fill(r.Region, 64, 8, 1, true)
+		}
+	})
+	if got := r.onDevice(step{op: add, n: 1})[0]; got != 1 || r.onCPU(step{a: 64}) != 0x0101010101010101 {
+		t.Errorf("the device counted %d, and the fill is %#x", got, r.onCPU(step{a: 64}))
+	}
+	r.check(t)
+}

@@ -132,8 +132,9 @@ func (d *driver) betweenRounds() error {
 	select {
 	case reply := <-d.checks:
 		difference, err := d.compare()
-		reply <- errors.Join(difference, err)
-		return err
+		if reply <- errors.Join(difference, err); err != nil {
+			return err
+		}
 	default:
 	}
 	logs := &d.region.logs

@@ -43,3 +43,6 @@ func LoadAsTheOrecChanges(tx Tx, addr int) (accepted bool) {
 	s.reads = nil
 	return accepted
 }
+
+// SharedClock returns TL2's clock.
+func (r *Region) SharedClock() uint64 { return r.sharedClock.Load() }

@@ -59,13 +59,17 @@ func (r *Region) versionAt(time, writer uint64) uint64 { return (time-r.origin)<
 // tickAlone returns a time after every commit so far and before every later
 // one. The caller holds the pause.
 func (r *Region) tickAlone() uint64 {
-	r.floor = max(r.floor, r.sharedClock.Load())
 	for _, w := range r.gate.all() {
 		r.floor = max(r.floor, w.clock)
 	}
-	r.floor++
-	r.sharedClock.Store(r.floor)
-	return r.floor
+	// Privatize ticks TL2's clock even in a pause.
+	for {
+		shared := r.sharedClock.Load()
+		if next := max(r.floor, shared) + 1; r.sharedClock.CompareAndSwap(shared, next) {
+			r.floor = next
+			return next
+		}
+	}
 }
 
 // renumber starts the versions again before they run out.

@@ -51,10 +51,13 @@ func (d *driver) lastCut() (ok bool, err error) {
 	for step, lagThen := 0, l.stale.bytes(); ; step++ {
 		if l.stale.bytes() <= lastStep || l.phase.Load() != copying {
 			d.pause()
-			if t := d.round.terms; t != nil && d.region.behind() {
-				t.cpuWins.Store(true) // a block cannot be taken back line by line
+			all := l.stale.bytes() <= lastStep && d.cutWithBlocks(2*lastStep)
+			// A block cannot be taken back line by line. Filled marks them even in
+			// a pause, so only the cut itself can say that it has none.
+			if t := d.round.terms; t != nil && (!all || len(d.blocks.Entries) > 0) {
+				t.cpuWins.Store(true)
 			}
-			if l.stale.bytes() <= lastStep && d.cutWithBlocks(2*lastStep) {
+			if all {
 				d.setPhase(logging)
 				return true, nil
 			}
