@@ -4,6 +4,7 @@ import "github.com/hetmcached/hetmcached/hetm"
 
 // Description says what a device is, for logs and bug reports.
 type Description struct {
+	// Name is the model that the driver reports, or the emulator and its guest.
 	Name string
 	// Kind is "gpu", "cpu", "accelerator" or "emulated".
 	Kind string

@@ -1,4 +1,5 @@
-// Package devices provides the devices that a hetm.Region can attach.
+// Package devices provides the devices that a hetm.Region can attach. Make one
+// and put it in dispatch.Options.Device; the region opens and closes it.
 //
 // [NewEmulator] is a discrete device in software: it has its own memory, and
 // bytes reach it only through counted transfers. It shares the CPU's cores, so

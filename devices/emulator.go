@@ -28,7 +28,8 @@ type EmulatorOptions struct {
 	// Threads is how many kernel threads run a batch, up to 256. By default it
 	// is one for each 128 calls, up to half of GOMAXPROCS.
 	Threads int
-	Bus     Bus
+	// Bus is free by default; see PCIe.
+	Bus Bus
 }
 
 const maxThreads = 256

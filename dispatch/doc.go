@@ -1,6 +1,6 @@
 // Package dispatch decides which side of a hetm.Region runs each transaction.
 //
-// A [Transaction] is registered with a CPU function, a kernel, or both. A
+// [New] registers each [Transaction], with a CPU function, a kernel, or both. A
 // caller puts a [Request] for each instance into a [Job] and calls
 // [Dispatcher.Run], which returns when all are finally committed. Jobs wait in
 // the three queues of the HeTM paper: CPUQ, GPUQ and SHAREDQ.

@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/hetmcached/hetmcached/hetm"
 )
@@ -12,11 +13,12 @@ type Transaction[J any] struct {
 	// CPU runs the request on the CPU. It may return hetm.ErrAgain and hetm.ErrStop.
 	CPU func(tx hetm.Tx, data J, i int) error
 
-	// Kernel runs it on the device. Encode appends the kernel's input to dst,
-	// once for each launch. Decode receives the kernel's output, once, when the
-	// request is final; out is valid only during the call.
+	// Kernel runs it on the device.
 	Kernel *hetm.Kernel
+	// Encode appends the kernel's input to dst, once for each launch.
 	Encode func(dst []byte, data J, i int) []byte
+	// Decode, if set, receives the kernel's output, once, when the request is
+	// final. out is valid only during the call.
 	Decode func(data J, i int, out []byte)
 }
 
@@ -30,10 +32,19 @@ const (
 	Device
 )
 
+// String returns the name of the constant.
+func (s Side) String() string {
+	if s > Device {
+		return fmt.Sprintf("Side(%d)", uint8(s))
+	}
+	return [...]string{"Anywhere", "CPU", "Device"}[s]
+}
+
 // Request is one instance of a transaction.
 type Request struct {
 	// Kind indexes the transactions given to New.
 	Kind uint8
+	// Home is where it would rather run; the Mode decides how firmly.
 	Home Side
 	// Partition, below 64, groups requests that migrate together.
 	Partition uint8
@@ -61,7 +72,9 @@ var (
 // Job is the requests that one caller submits together. The zero value is
 // ready. Reuse a job, with the same dispatcher, to avoid allocation.
 type Job[J any] struct {
-	Data     J
+	// Data is passed to the functions of each request's Transaction.
+	Data J
+	// Requests must not change from Run or Submit until the job has ended.
 	Requests []Request
 	// OutputLimit bounds the bytes that Decode receives in one Run; requests
 	// past it run on the CPU. Zero means hetm.MaxOutput for each launch.

@@ -3,8 +3,8 @@ package dispatch
 // Stats is a snapshot of a dispatcher's counters. Requests are counted once,
 // when they finally commit.
 type Stats struct {
-	CPUCommits    uint64
-	DeviceCommits uint64
+	CPUCommits    uint64 // requests that committed on the CPU
+	DeviceCommits uint64 // and on the device
 	CPUSteals     uint64 // CPU commits of requests stolen from GPUQ
 	DeviceSteals  uint64 // device commits of requests whose home is the CPU, under Adaptive
 	DeviceRetries uint64 // requests launched again after an abort

@@ -1,5 +1,7 @@
 package hetm
 
+import "fmt"
+
 // Limits of a batch, so that a device can size its buffers once.
 const (
 	MaxCalls  = 1 << 16   // calls, and also quotas
@@ -33,19 +35,19 @@ type Batch struct {
 	// More is how Fill says that it left work waiting, for a second batch.
 	More bool
 
-	Calls  []Call
-	Input  []byte
+	Calls  []Call   // in the order that their lanes keep
+	Input  []byte   // each call's, at its Offset
 	Quotas []uint32 // bytes of output that each group of calls may produce
 
 	Results []Result // one for each call
-	Output  []byte
-	Full    bool // its launch left the shadow at least half used
+	Output  []byte   // each result's, at its Offset
+	Full    bool     // its launch left the shadow at least half used
 }
 
 // Call is one transaction in a batch.
 type Call struct {
 	Offset, Len uint32 // of its input
-	Kernel      uint16
+	Kernel      uint16 // indexes Config.Kernels
 	// Lane orders calls. Those on one lane take effect in batch order. After one
 	// fails, the rest are Skipped. After one is Speculative, so are the rest,
 	// and they count as touching all that it touched.
@@ -59,8 +61,8 @@ type Call struct {
 type Result struct {
 	Touched     Partitions // what a Speculative call read or wrote
 	Offset, Len uint32     // of its output
-	Status      Status
-	Aborted     bool // the kernel aborted it: it read, but wrote nothing
+	Status      Status     // whether it took effect
+	Aborted     bool       // the kernel aborted it: it read, but wrote nothing
 }
 
 // Status says whether a call took effect. Only a Committed call has.
@@ -74,6 +76,14 @@ const (
 	Conflict                  // lost to the CPU, or to other calls too often
 	Capacity                  // the device cannot run it
 )
+
+// String returns the name of the constant.
+func (s Status) String() string {
+	if s > Capacity {
+		return fmt.Sprintf("Status(%d)", uint8(s))
+	}
+	return [...]string{"Skipped", "Committed", "Speculative", "Conflict", "Capacity"}[s]
+}
 
 func (b *Batch) reset() {
 	b.Calls, b.Input, b.Quotas, b.Output = b.Calls[:0], b.Input[:0], b.Quotas[:0], b.Output[:0]

@@ -46,16 +46,16 @@ type Device interface {
 
 // Config is what a device needs to know of a region.
 type Config struct {
-	Size       int // a multiple of Partitions times Granule
-	Partitions int
-	Granule    int
+	Size       int       // a multiple of Partitions times Granule
+	Partitions int       // equal parts, which are rolled back one by one
+	Granule    int       // bytes for each bit of the bitmaps
 	ShadowSize int       // a call that would pass it has the status Capacity
 	Kernels    []*Kernel // indexed by Call.Kernel
 }
 
 // Counters are a device's own statistics.
 type Counters struct {
-	BytesToDevice, BytesToHost uint64
+	BytesToDevice, BytesToHost uint64 // that crossed the bus
 	Conflicts                  uint64 // attempts aborted by another kernel thread
 
 	// A device that is driven through a queue of commands also counts these.
@@ -86,8 +86,8 @@ type Kernel struct {
 
 // Chunk is a piece of a log: runs of whole lines, with their bytes.
 type Chunk struct {
-	Entries []Entry
-	Data    []byte // each entry's lines, one entry after another
+	Entries []Entry // one line may be in several
+	Data    []byte  // each entry's lines, one entry after another
 }
 
 // Entry is a run of lines that one commit wrote.

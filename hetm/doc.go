@@ -3,9 +3,12 @@
 // transactions. It implements SHeTM, from "HeTM: Transactional Memory for
 // Heterogeneous Systems".
 //
-// A [Region] is the memory. A [Worker] runs transactions on the CPU, each a
-// function of a [Tx]. A [Device] runs a [Kernel] over batches of calls, which a
-// [Feeder] supplies; package dispatch is a ready-made one. The sides commit
+// [NewRegion] makes the memory. [Region.NewWorker] gives a goroutine a [Worker],
+// whose [Worker.Do] runs a transaction on the CPU: a function of a [Tx]. That
+// is all that a program with no device needs.
+//
+// A [Device], from package devices, runs a [Kernel] over batches of calls, which
+// a [Feeder] supplies; package dispatch is a ready-made one. The sides commit
 // speculatively and reconcile in rounds, and no result is released before it is final.
 //
 // The one way to get hurt: a transaction may run several times, and may be cut

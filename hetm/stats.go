@@ -40,14 +40,14 @@ type Stats struct {
 
 	// Pauses[i] counts the pauses of the CPU, for a round or for a transaction
 	// that ran alone, of at most 4^i microseconds and more than 4^(i-1); the last
-	// bucket also takes everything longer. PauseTime is their sum.
+	// bucket also takes everything longer.
 	Pauses    [10]uint64
-	PauseTime time.Duration
+	PauseTime time.Duration // the sum of those pauses
 
 	CatchUpsFailed uint64 // times the CPU wrote faster than the device could catch up
 
-	BytesToDevice uint64
-	BytesToHost   uint64
+	BytesToDevice uint64 // logs, stale blocks and batches sent over the bus
+	BytesToHost   uint64 // results and outboxes received
 
 	// As in Counters.
 	DeviceLaunches, DeviceWaits, DeviceWorkItems, DeviceWidest uint64

@@ -2,6 +2,7 @@ package hetm
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/hetmcached/hetmcached/internal/txset"
 )
@@ -36,6 +37,14 @@ const (
 	Min = Reduction(txset.Min)
 	Max = Reduction(txset.Max)
 )
+
+// String returns the name of the constant.
+func (op Reduction) String() string {
+	if op > Max {
+		return fmt.Sprintf("Reduction(%d)", uint8(op))
+	}
+	return [...]string{Add: "Add", Min: "Min", Max: "Max"}[op]
+}
 
 // Errors with which a transaction steers its own execution. They are compared
 // by identity, so return them unwrapped.
