@@ -151,7 +151,7 @@ func TestCompare(t *testing.T) {
 	if svg, err := os.ReadFile(html + ".svg"); err != nil || !strings.Contains(string(svg), "multiget, throughput") {
 		t.Errorf("%v in the chart: %s", err, svg)
 	}
-	if page, err := os.ReadFile(html); err != nil || strings.Count(string(page), "<svg") != 3 {
+	if page, err := os.ReadFile(html); err != nil || strings.Count(string(page), "<svg") != 2 {
 		t.Errorf("%v: the report has %d charts", err, strings.Count(string(page), "<svg"))
 	}
 }

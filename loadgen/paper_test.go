@@ -10,10 +10,10 @@ import (
 func TestPaperWritesItsFiles(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new")
 	stdout, _ := runLoadgen(t, 0, "", "paper --only fig4 --bus pcie --scale 0.002 -d 1ms --reps 1 --settle 0 --rounds 1ms --out "+dir+" --cpuprofile "+dir+"/cpu.prof")
-	if !strings.Contains(stdout, "at least 0.77") {
+	if !strings.Contains(stdout, "≥ 0.77") {
 		t.Errorf("no figure is held against its target:\n%s", stdout)
 	}
-	for _, name := range []string{"index.html", "results.json", "fig3-updates100-pcie.svg", "fig4-cpu-pcie.svg", "cpu.prof"} {
+	for _, name := range []string{"index.html", "results.json", "fig3-updates100-pcie.svg", "fig4-device-pcie.svg", "cpu.prof"} {
 		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Size() == 0 {
 			t.Errorf("%s is missing or empty: %v", name, err)
 		}

@@ -21,16 +21,15 @@ func planValidateCommand(ctx context.Context, args []string, stdout, stderr io.W
 	flags.IntVar(&server.Starts, "starts", 4, "servers to start for each workload of rounds")
 	flags.DurationVarP(&server.Duration, "duration", "d", 1500*time.Millisecond, "time to drive each of those; a third of it for short rounds")
 	flags.StringVar(&server.Path, "hetmcached", "", "the hetmcached program (default: next to loadgen, on PATH, or built from the checkout)")
-	plots := flags.String("plots", "", "folder to write the plots to, as SVG")
+	plots := flags.String("plots", "", "folder to write the simulation's plots to, as SVG")
 	quiet := flags.BoolP("quiet", "q", false, "show no progress")
 	if err := parseFlags(flags, args); err != nil {
 		return err
 	}
-	suites := map[string]func() (validate.Findings, error){
-		"simulation":   func() (validate.Findings, error) { return validate.Simulation(ctx, *transactions) },
-		"items":        func() (validate.Findings, error) { return server.Items(ctx) },
-		"long-rounds":  func() (validate.Findings, error) { return server.LongRounds(ctx) },
-		"short-rounds": func() (validate.Findings, error) { return server.ShortRounds(ctx) },
+	var findings validate.Findings
+	suites := map[string]func(context.Context, validate.Server) error{
+		"simulation": func(ctx context.Context, _ validate.Server) error { return findings.Simulation(ctx, *transactions) },
+		"items":      findings.Items, "long-rounds": findings.LongRounds, "short-rounds": findings.ShortRounds,
 	}
 	if len(*names) == 0 || slices.ContainsFunc(*names, func(name string) bool { return suites[name] == nil }) {
 		return usageError{fmt.Errorf("--suites %q: choose from simulation, items, long-rounds and short-rounds", *names)}
@@ -57,17 +56,15 @@ func planValidateCommand(ctx context.Context, args []string, stdout, stderr io.W
 		}
 	}
 
-	var missed error
+	var err error
 	for _, name := range *names {
-		findings, err := suites[name]()
-		if err == nil && *plots != "" {
-			err = findings.WritePlots(*plots)
+		if err = suites[name](ctx, server); err != nil {
+			err = fmt.Errorf("%s: %w", name, err)
+			break
 		}
-		if err != nil {
-			return errors.Join(missed, fmt.Errorf("%s: %w", name, err))
-		}
-		fmt.Fprintln(stdout, findings)
-		missed = errors.Join(missed, findings.Err())
 	}
-	return missed
+	if *plots != "" {
+		err = errors.Join(err, findings.Page().WriteCharts(*plots))
+	}
+	return errors.Join(err, findings.Page().WriteText(stdout), findings.Err())
 }

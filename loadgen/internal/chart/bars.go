@@ -4,12 +4,14 @@ import (
 	"fmt"
 	"html"
 	"math"
+	"slices"
 )
 
 // Bars is a chart with one group of bars per category.
 type Bars struct {
-	Title  string
-	Y      Axis
+	Title string
+	// Y labels the axis, which is linear: a bar's length must be its value.
+	Y      string
 	Groups []string
 	Series []BarSeries
 	// Par names a line at 1, if the values are ratios to something.
@@ -22,6 +24,18 @@ type BarSeries struct {
 	Values []float64
 }
 
+// Add gives a series its value in the last group, or in a new one.
+func (b *Bars) Add(group, series string, value float64) {
+	if !slices.Contains(b.Groups, group) {
+		b.Groups = append(b.Groups, group)
+	}
+	i := slices.IndexFunc(b.Series, func(s BarSeries) bool { return s.Name == series })
+	if i < 0 {
+		i, b.Series = len(b.Series), append(b.Series, BarSeries{Name: series})
+	}
+	b.Series[i].Values = append(b.Series[i].Values, value)
+}
+
 // SVG implements [Chart].
 func (b Bars) SVG() string {
 	var names []legendEntry
@@ -29,18 +43,17 @@ func (b Bars) SVG() string {
 	for _, s := range b.Series {
 		names, values = append(names, legendEntry{s.Name, square(len(names))}), append(values, s.Values...)
 	}
-	b.Y.Log = false // a bar's length must be its value
 	c := newCanvas(b.Title, names)
 	if b.Par != "" {
 		values = append(values, 1)
 	}
-	y := c.yAxis(b.Y, values)
+	y := c.yAxis(Axis{Label: b.Y}, values)
 	base := y.at(0)
 	groupWidth := (plotRight - plotLeft) / float64(len(b.Groups))
 	barWidth := min(56, 0.84*groupWidth/float64(len(b.Series)))
 	for i, s := range b.Series {
 		for g, v := range s.Values[:min(len(s.Values), len(b.Groups))] {
-			if !b.Y.shows(v) {
+			if !(Axis{}).shows(v) {
 				continue
 			}
 			x := plotLeft + (float64(g)+0.5)*groupWidth + (float64(i)-float64(len(b.Series))/2)*barWidth

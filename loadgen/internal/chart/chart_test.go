@@ -72,9 +72,9 @@ func TestBarsAreProportional(t *testing.T) {
 func TestDegenerateDataStillDraws(t *testing.T) {
 	for _, axis := range []Axis{{}, {Log: true}} {
 		draw(t, Line{X: axis, Y: axis})
-		draw(t, Bars{Y: axis})
+		draw(t, Bars{})
 		draw(t, Line{X: axis, Y: axis, Series: []Series{{Points: []Point{{10, 0}, {10, -3}}}}})
-		draw(t, Bars{Y: axis, Groups: []string{"a"}, Series: []BarSeries{{"s", []float64{0, 1}}}})
+		draw(t, Bars{Groups: []string{"a"}, Series: []BarSeries{{"s", []float64{0, 1}}}})
 	}
 }
 

@@ -3,6 +3,7 @@ package chart
 import (
 	"fmt"
 	"html"
+	"slices"
 	"strings"
 )
 
@@ -27,6 +28,15 @@ type Series struct {
 
 // Point is one measurement.
 type Point struct{ X, Y float64 }
+
+// Add appends a point to the named series, which may be new.
+func (l *Line) Add(series string, x, y float64) {
+	i := slices.IndexFunc(l.Series, func(s Series) bool { return s.Name == series })
+	if i < 0 {
+		i, l.Series = len(l.Series), append(l.Series, Series{Name: series})
+	}
+	l.Series[i].Points = append(l.Series[i].Points, Point{x, y})
+}
 
 // SVG implements [Chart].
 func (l Line) SVG() string {

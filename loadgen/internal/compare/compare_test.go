@@ -10,8 +10,9 @@ import (
 	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
+// samplesOf has each rate five times, which is enough for a verdict.
 func samplesOf(p99 float64, rates ...float64) (samples []Sample) {
-	for _, rate := range rates {
+	for _, rate := range slices.Repeat(rates, 5) {
 		samples = append(samples, Sample{Result: driver.Result{KeysPerSecond: rate, Latency: driver.Latency{P99: p99}}, DeviceShare: 0.1, CPUPerKey: 1e9 / rate})
 	}
 	return samples

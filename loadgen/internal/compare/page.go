@@ -2,7 +2,6 @@ package compare
 
 import (
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -66,14 +65,11 @@ func (r *Results) setup() []string {
 }
 
 func (r *Results) targetSection() report.Section {
-	table := report.Table{Header: []string{"workload", "hetmcached's figure", "measured", "target", "verdict"}, Labels: 2}
-	counts := map[trial.Verdict]int{}
+	var figures []report.Figure
 	for _, v := range r.Targets {
-		counts[v.Verdict]++
-		table.Rows = append(table.Rows, []string{v.Workload, v.Figure, v.Range.String(), v.String(), string(v.Verdict)})
+		figures = append(figures, report.Figure{Of: v.Workload, Figure: trial.Figure{Name: v.Figure, Spread: v.Range, Target: &v.Judgement}})
 	}
-	note := fmt.Sprintf("%d met, %d missed, and %d inconclusive, where the range spans the target.", counts[trial.Met], counts[trial.Missed], counts[trial.Inconclusive])
-	return report.Section{Title: "Targets", Notes: []string{note}, Tables: []report.Table{table}}
+	return report.Verdicts("hetmcached against its targets", figures)
 }
 
 func (r *Results) speedSection() report.Section {
@@ -83,7 +79,7 @@ func (r *Results) speedSection() report.Section {
 		"Ratios are taken within each repetition. Brackets hold a median's range, at 90% confidence. Where the client is near 100% busy, it may be the limit.",
 	}}
 	if r.Versions[Memcached] == "1.6.18" {
-		section.Notes = append(section.Notes, "memcached 1.6.18 is several times slower on pipelined gets than current releases, which flatters ratios on those workloads.")
+		section.Notes = append(section.Notes, "This project measured memcached 1.6.18 at a third to a quarter of the speed of 1.6.45 on small pipelined gets, which flatters the ratios on those workloads.")
 	}
 	figures := report.Table{Labels: 2, Header: []string{"workload", "server", "keys/s", "keys/CPU s", "p50 µs", "p99 µs", "hits", "on device", "client busy"}}
 	workloads := report.Table{Labels: 2, Header: []string{"workload", "description"}}
@@ -100,7 +96,7 @@ func (r *Results) speedSection() report.Section {
 		section.Tables = slices.Insert(section.Tables, 0, r.ratioTable())
 	}
 	if bars, ok := r.Chart(); ok {
-		section.Charts = []chart.Chart{bars}
+		section.Charts = map[string]chart.Chart{"speed": bars}
 	}
 	return section
 }
@@ -144,58 +140,36 @@ func (s ServerResult) cells() []string {
 
 // Chart holds the first other server's speed against memcached's, if both were measured.
 func (r *Results) Chart() (bars chart.Bars, ok bool) {
-	bars = chart.Bars{Y: chart.Axis{Label: "× memcached"}, Par: "memcached " + r.Versions[Memcached], Series: []chart.BarSeries{{Name: "throughput"}, {Name: "keys per second of server CPU"}}}
+	bars = chart.Bars{Y: "× memcached", Par: "memcached " + r.Versions[Memcached]}
 	for _, row := range r.Speed {
 		own := row.Servers[max(0, slices.IndexFunc(row.Servers, func(s ServerResult) bool { return s.Server != Memcached }))]
 		if ratio, measured := own.ThroughputRatio[Memcached]; measured && row.workload.rate == 0 {
-			bars.Title, bars.Groups = string(own.Server)+" against memcached (higher is better)", append(bars.Groups, row.Name)
-			for i, s := range []trial.Spread{ratio, own.PerCPURatio[Memcached]} {
-				bars.Series[i].Values = append(bars.Series[i].Values, s.Median)
-			}
+			bars.Title = string(own.Server) + " against memcached (higher is better)"
+			bars.Add(row.Name, throughput.name, ratio.Median)
+			bars.Add(row.Name, "keys per second of server CPU", own.PerCPURatio[Memcached].Median)
 		}
 	}
 	return bars, len(bars.Groups) > 0
 }
 
 func (r *Results) latencySection() report.Section {
-	lines := func(title string, value func(LatencyPoint) float64) chart.Line {
-		line := chart.Line{Title: title, X: chart.Axis{Label: "offered requests/s (log scale)", Log: true}, Y: chart.Axis{Label: "µs (log scale)", Log: true}}
-		for _, curve := range r.Latency {
-			series := chart.Series{Name: string(curve.Server)}
-			for _, p := range curve.Points {
-				series.Points = append(series.Points, chart.Point{X: p.Offered, Y: value(p)})
-			}
-			line.Series = append(line.Series, series)
-		}
-		return line
-	}
-	longest := slices.MaxFunc(r.Latency, func(a, b LatencyCurve) int { return len(a.Points) - len(b.Points) })
-	table := report.Table{Header: []string{"p50 / p99 µs at requests/s"}}
-	for _, p := range longest.Points {
-		table.Rows = append(table.Rows, []string{chart.Compact(p.Offered)})
-	}
+	line := chart.Line{Title: "99th percentile latency", X: chart.Axis{Label: "offered requests/s (log scale)", Log: true}, Y: chart.Axis{Label: "µs (log scale)", Log: true}}
+	table := report.Table{Header: []string{"server", "offered requests/s", "reached", "p50 µs", "p99 µs"}}
 	for _, curve := range r.Latency {
-		table.Header = append(table.Header, string(curve.Server))
-		for i := range table.Rows {
-			cell := absent
-			if last := len(curve.Points) - 1; i == last {
-				cell = "reached " + chart.Compact(curve.Points[i].RequestsPerSecond) + "/s"
-			} else if i < last {
-				cell = fmt.Sprintf("%.0f / %.0f", curve.Points[i].Latency.P50, curve.Points[i].Latency.P99)
-			}
-			table.Rows[i] = append(table.Rows[i], cell)
+		for _, p := range curve.Points {
+			line.Add(string(curve.Server), p.Offered, p.Latency.P99)
+			table.Rows = append(table.Rows, []string{
+				string(curve.Server), chart.Compact(p.Offered), chart.Compact(p.RequestsPerSecond), fmt.Sprintf("%.0f", p.Latency.P50), fmt.Sprintf("%.0f", p.Latency.P99),
+			})
 		}
 	}
 	return report.Section{
 		Title: "Latency against offered load",
 		Notes: []string{
-			longest.Workload + ".",
+			r.Latency[0].Workload + ".",
 			"Latency counts from when a request was due, in one run per point. Each curve ends at the first rate that its server could not sustain.",
 		},
-		Charts: []chart.Chart{
-			lines("Median latency", func(p LatencyPoint) float64 { return p.Latency.P50 }),
-			lines("99th percentile latency", func(p LatencyPoint) float64 { return p.Latency.P99 }),
-		},
+		Charts: map[string]chart.Chart{"latency": line},
 		Tables: []report.Table{table},
 	}
 }
@@ -228,30 +202,5 @@ func checkSection(title, note string, rows []CheckResult) report.Section {
 		figures.Rows = append(figures.Rows, cells)
 		workloads.Rows = append(workloads.Rows, []string{row.Name, row.Description})
 	}
-	section := report.Section{Title: title, Notes: []string{note}, Tables: []report.Table{figures, workloads}}
-	for _, bars := range []chart.Bars{checkBars("Items held", Items, rows), checkBars("Miss ratio (lower is better)", MissRatio, rows)} {
-		if len(bars.Series) > 0 {
-			section.Charts = append(section.Charts, bars)
-		}
-	}
-	return section
-}
-
-func checkBars(title string, unit Unit, rows []CheckResult) chart.Bars {
-	rows = slices.DeleteFunc(slices.Clone(rows), func(row CheckResult) bool {
-		return row.Unit != unit || row.Values[Memcached] == 0 || row.Name == shiftName // whose ratio would dwarf the rest
-	})
-	servers := slices.DeleteFunc(serversIn(rows), func(name Server) bool { return name == Memcached })
-	bars := chart.Bars{Title: title, Y: chart.Axis{Label: "× memcached"}, Par: "memcached", Series: make([]chart.BarSeries, len(servers))}
-	for _, row := range rows {
-		bars.Groups = append(bars.Groups, row.Name)
-		for i, name := range servers {
-			value, ok := row.Values[name]
-			if !ok {
-				value = math.NaN()
-			}
-			bars.Series[i] = chart.BarSeries{Name: string(name), Values: append(bars.Series[i].Values, value/row.Values[Memcached])}
-		}
-	}
-	return bars
+	return report.Section{Title: title, Notes: []string{note}, Tables: []report.Table{figures, workloads}}
 }

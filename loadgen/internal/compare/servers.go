@@ -158,14 +158,6 @@ func (in *instance) commits(ctx context.Context) (cpu, device int64, err error) 
 	if !in.name.isHetmcached() {
 		return 0, 0, nil
 	}
-	stats, err := wire.Stats(ctx, in.Addr, "hetm")
-	if err != nil {
-		return 0, 0, err
-	}
-	cpu, cpuErr := strconv.ParseInt(stats["cpu_commits"], 10, 64)
-	device, deviceErr := strconv.ParseInt(stats["device_commits"], 10, 64)
-	if err := errors.Join(cpuErr, deviceErr); err != nil {
-		return 0, 0, fmt.Errorf("stats hetm lacks cpu_commits or device_commits: %w", err)
-	}
-	return cpu, device, nil
+	n, err := in.Counters(ctx, "hetm", "cpu_commits", "device_commits")
+	return int64(n["cpu_commits"]), int64(n["device_commits"]), err
 }

@@ -138,23 +138,21 @@ func (b *bench) connect(ctx context.Context, w speedWorkload, in *instance) (*dr
 }
 
 func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*instance) (err error) {
-	loads := make([]*driver.Load, len(servers))
-	for i, in := range servers {
-		if loads[i], err = b.connect(ctx, w, in); err != nil {
+	loads := map[*instance]*driver.Load{}
+	for _, in := range servers {
+		if loads[in], err = b.connect(ctx, w, in); err != nil {
 			return err
 		}
-		defer loads[i].Close()
-		if _, err := in.sample(ctx, loads[i]); err != nil { // a warm-up
+		defer loads[in].Close()
+		if _, err := in.sample(ctx, loads[in]); err != nil { // a warm-up
 			return in.blame(err)
 		}
 	}
 	runtime.GC()
 	samples := map[Server][]Sample{}
 	for rep := range b.Reps {
-		for turn := range servers {
-			i := (turn + rep) % len(servers)
-			in := servers[i]
-			s, err := in.sample(ctx, loads[i])
+		for _, in := range trial.Rotated(servers, rep) {
+			s, err := in.sample(ctx, loads[in])
 			if err != nil {
 				return in.blame(err)
 			}

@@ -42,8 +42,8 @@ var (
 	deviceShare = metric{"device's share of commits", func(s Sample) float64 { return s.DeviceShare }}
 )
 
-func (m metric) ratio(own, other []Sample) trial.Spread {
-	return trial.Each(own, m.of).Over(trial.Each(other, m.of)).Spread()
+func (m metric) ratio(own, other []Sample) trial.Series {
+	return trial.Each(own, m.of).Over(trial.Each(other, m.of))
 }
 
 func summarise(w speedWorkload, samples map[Server][]Sample) SpeedResult {
@@ -58,7 +58,7 @@ func summarise(w speedWorkload, samples map[Server][]Sample) SpeedResult {
 			over := map[Server]trial.Spread{}
 			for otherName, other := range samples {
 				if otherName != name {
-					over[otherName] = m.ratio(own, other)
+					over[otherName] = m.ratio(own, other).Spread()
 				}
 			}
 			return over

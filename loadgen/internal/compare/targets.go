@@ -14,14 +14,15 @@ type Verdict struct {
 	Figure   string       `json:"figure"`
 	Measured float64      `json:"measured"`
 	Range    trial.Spread `json:"range"`
-	trial.Target
-	Verdict trial.Verdict `json:"verdict"`
-	Met     bool          `json:"met"`
+	trial.Judgement
 }
 
-func verdict(workload, figure string, measured trial.Spread, target trial.Target) Verdict {
-	v := target.Judge(measured)
-	return Verdict{workload, figure, measured.Median, measured, target, v, v == trial.Met}
+func verdict(workload, figure string, measured trial.Series, target trial.Target) Verdict {
+	return Verdict{workload, figure, measured.Median(), measured.Spread(), target.Judge(measured)}
+}
+
+func exactVerdict(workload, figure string, measured float64, target trial.Target) Verdict {
+	return Verdict{workload, figure, measured, trial.Exact(measured), target.JudgeExact(measured)}
 }
 
 // goal is a target on hetmcached's figure, divided by another server's if over is set.
@@ -81,7 +82,7 @@ func (r *Results) judgeGoal(row SpeedResult, g goal, name Server) []Verdict {
 	case g.over == "":
 		// The device is given work only where it has a CPU to run on.
 		if !pinned && r.Options.Device != "none" {
-			return []Verdict{verdict(row.Name, figure, trial.Each(own, g.metric.of).Spread(), g.target)}
+			return []Verdict{verdict(row.Name, figure, trial.Each(own, g.metric.of), g.target)}
 		}
 	case len(other) > 0 && (pinned || g.over == NoDevice):
 		// The floors against other programs assume a CPU each for server and client.
@@ -92,7 +93,7 @@ func (r *Results) judgeGoal(row SpeedResult, g goal, name Server) []Verdict {
 
 func (r *Results) judgeCheck(row CheckResult) (verdicts []Verdict) {
 	add := func(figure string, measured float64, target trial.Target) {
-		verdicts = append(verdicts, verdict(row.Name, figure, trial.Exact(measured), target))
+		verdicts = append(verdicts, exactVerdict(row.Name, figure, measured, target))
 	}
 	if own, measured := row.Values[Hetmcached]; measured {
 		figure := string(row.Unit)
@@ -141,5 +142,5 @@ func (r *Results) judgeTraces() []Verdict {
 	if len(ratios) < 2 {
 		return nil
 	}
-	return []Verdict{verdict("traces", "miss ratio ÷ memcached, geometric mean", trial.GeometricMean(ratios).Spread(), trial.AtMost(0.93))}
+	return []Verdict{exactVerdict("traces", "miss ratio ÷ memcached, geometric mean", trial.GeometricMean(ratios).Median(), trial.AtMost(0.93))}
 }

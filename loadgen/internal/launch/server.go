@@ -3,7 +3,6 @@ package launch
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -110,18 +109,25 @@ func (s *Server) Stop() {
 	<-s.exited
 }
 
+// Counters reads the named numbers from a group of the server's statistics.
+func (s *Server) Counters(ctx context.Context, group string, names ...string) (map[string]float64, error) {
+	stats, err := wire.Stats(ctx, s.Addr, group)
+	if err != nil {
+		return nil, err
+	}
+	values := map[string]float64{}
+	for _, name := range names {
+		if values[name], err = strconv.ParseFloat(stats[name], 64); err != nil {
+			return nil, fmt.Errorf("the statistics of %s have no number for %s", s.cmd.Path, name)
+		}
+	}
+	return values, nil
+}
+
 // CPUTime returns the user and system time that the server reports.
 func (s *Server) CPUTime(ctx context.Context) (time.Duration, error) {
-	stats, err := wire.Stats(ctx, s.Addr, "")
-	if err != nil {
-		return 0, err
-	}
-	user, userErr := time.ParseDuration(stats["rusage_user"] + "s")
-	system, systemErr := time.ParseDuration(stats["rusage_system"] + "s")
-	if err := errors.Join(userErr, systemErr); err != nil {
-		return 0, fmt.Errorf("the stats of %s lack rusage_user or rusage_system: %w", s.cmd.Path, err)
-	}
-	return user + system, nil
+	n, err := s.Counters(ctx, "", "rusage_user", "rusage_system")
+	return time.Duration((n["rusage_user"] + n["rusage_system"]) * float64(time.Second)), err
 }
 
 // PeakRSS returns the server's highest resident size so far, in bytes. It

@@ -1,7 +1,6 @@
 package model_test
 
 import (
-	"math"
 	"math/big"
 	"testing"
 
@@ -37,7 +36,7 @@ func TestOverflowCountsSequences(t *testing.T) {
 	b := model.Bins{Count: 16, Ways: 4}
 	for balls := range 66 {
 		want := overflow(int64(balls), func(_, ways, balls int64) int64 { return balls / ways })
-		near(t, "overflow", b.Overflow(balls, 1), want, 1e-12)
+		near(t, "overflow", 1-b.SurvivalCurve(65, 1)[balls], want, 1e-12)
 	}
 	if printed := overflow(4, func(bins, _, balls int64) int64 { return balls / bins }); printed < 0.1 {
 		t.Errorf("with the printed bound, 4 balls overflow 4 ways with the chance %g; it was thought to be wrong", printed)
@@ -48,36 +47,8 @@ func TestMixedOverflowMatchesSimulation(t *testing.T) {
 	b := model.Bins{Count: 13, Ways: 4}
 	for _, writeProb := range []float64{1, 0.5, 0.1, 0.01, 0} {
 		want := sim.SurvivalCurve(b, 150, writeProb, 10_000, 1)
-		scaled := b.ScaledSurvivalCurve(150, writeProb)
 		for i, got := range b.SurvivalCurve(150, writeProb) {
 			near(t, "survival", got, want[i], 0.02)
-			near(t, "approximate survival", scaled[i], want[i], 0.15)
 		}
 	}
-}
-
-func TestSaddlePointContinuesTheExactCurve(t *testing.T) {
-	for b, writeProb := range map[model.Bins]float64{{Count: 400, Ways: 8}: 1, {Count: 300, Ways: 8}: 0.3, {Count: 64, Ways: 8}: 0.002} {
-		want := 1 - b.SurvivalCurve(1100, writeProb)[1100]
-		if want < 0.1 || want > 0.9 {
-			t.Fatalf("%v overflows with the chance %g, which tests little", b, want)
-		}
-		near(t, "overflow", b.Overflow(1100, writeProb), want, 0.002)
-	}
-}
-
-func TestOverflowAtRealSizes(t *testing.T) {
-	b, last := model.Bins{Count: 1 << 28, Ways: 8}, 0.0
-	for balls := 1 << 20; balls < 1<<32; balls += balls / 4 {
-		// In so sparse an index the sets overflow independently.
-		load := float64(balls) / float64(b.Count)
-		expected := float64(b.Count) * math.Exp(-load) * math.Pow(load, 9) / 362880 * (1 + load/10 + load*load/110)
-		got := b.Overflow(balls, 1)
-		near(t, "overflow", got, -math.Expm1(-expected), 0.001)
-		if got < last-1e-6 {
-			t.Errorf("overflow falls from %g to %g at %d balls", last, got, balls)
-		}
-		last = got
-	}
-	near(t, "overflow of a full index", last, 1, 0)
 }

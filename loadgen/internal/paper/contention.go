@@ -43,14 +43,14 @@ func contention(s *session) error {
 		return err
 	}
 
-	l := chart.Line{Title: "Sensitivity to conflicts", X: chart.Axis{Label: "rounds with a conflict, %"}, Y: chart.Axis{Label: "÷ CPU-only"}}
+	l := chart.Line{Title: "Sensitivity to conflicts", X: chart.Axis{Label: "rounds with a conflict, %"}, Y: chart.Axis{Label: "throughput ÷ CPU-only"}}
 	for _, c := range shares {
 		share := 100 * c.doomed / c.of
 		p, x := points[share], float64(share)
-		curve(&l, "early validation", x, p.early.rate().Over(p.cpu.rate()))
-		curve(&l, "no early validation", x, p.late.rate().Over(p.cpu.rate()))
-		curve(&l, "partitioned", x, p.partitioned.rate().Over(p.cpuConfined.rate()))
-		curve(&l, "device-only", x, device.rate().Over(points[100].cpu.rate()))
+		l.Add("early validation", x, p.early.rate().Over(p.cpu.rate()).Median())
+		l.Add("no early validation", x, p.late.rate().Over(p.cpu.rate()).Median())
+		l.Add("partitioned", x, p.partitioned.rate().Over(p.cpuConfined.rate()).Median())
+		l.Add("device-only", x, device.rate().Over(points[100].cpu.rate()).Median())
 	}
 	stated(&l, "SHeTM", chart.Point{X: 50, Y: 1.3}, chart.Point{X: 100, Y: 0.8})
 	s.plot("fig5", l)

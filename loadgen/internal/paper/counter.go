@@ -7,7 +7,6 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
-	"github.com/hetmcached/hetmcached/loadgen/internal/report"
 )
 
 // sharedCounter has every transaction add to one word, with and without reductions.
@@ -17,7 +16,7 @@ func sharedCounter(s *session) error {
 		fmt.Sprintf("At most %d kernel threads run at once here; more take turns, and conflict less than they would on cores of their own.", runtime.NumCPU()))
 	type point struct {
 		guest           devices.Guest
-		threads         int // zero where the device chooses, or the CPU joins in
+		threads         int
 		plain, reducing *Trial
 	}
 	pair := func(name string, device deviceMaker, l regionLoad) (p point) {
@@ -47,29 +46,17 @@ func sharedCounter(s *session) error {
 		return err
 	}
 
-	x := chart.Axis{Label: "kernel threads"}
-	rates := chart.Line{Title: "Commit rate", X: x, Y: chart.Axis{Label: "% of attempts"}}
-	speeds := chart.Line{Title: "Throughput", X: x, Y: chart.Axis{Label: "commits/s"}}
-	table := report.Table{Header: []string{"trial", "commit rate"}}
-	for _, p := range append(points, both) {
-		for i, t := range []*Trial{p.plain, p.reducing} {
-			rate := t.each(Sample.commitRate)
-			table.Rows = append(table.Rows, []string{t.Name, percent(rate)})
-			if p.threads > 0 {
-				series := string(p.guest) + [...]string{"", ", reduction"}[i]
-				curve(&rates, series, float64(p.threads), rate.Apply(func(v float64) float64 { return 100 * v }))
-				curve(&speeds, series, float64(p.threads), t.rate())
-			}
-		}
-	}
-	s.tables = append(s.tables, table)
-	last := points[len(points)-1]
 	if s.opts.Device == Emulated {
-		stated(&rates, "reduction", chart.Point{X: 8, Y: 70})
-		stated(&rates, "none, at most", chart.Point{X: 8, Y: 20})
-		s.plot("counter-commit-rate", rates)
-		s.plot("counter-throughput", speeds)
+		l := chart.Line{Title: "Commit rate on a shared counter", X: chart.Axis{Label: "kernel threads"}, Y: chart.Axis{Label: "% of attempts"}}
+		for _, p := range points {
+			l.Add(string(p.guest), float64(p.threads), 100*p.plain.each(Sample.commitRate).Median())
+			l.Add(string(p.guest)+", reduction", float64(p.threads), 100*p.reducing.each(Sample.commitRate).Median())
+		}
+		stated(&l, "reduction", chart.Point{X: 8, Y: 70})
+		stated(&l, "none, at most", chart.Point{X: 8, Y: 20})
+		s.plot("counter-commit-rate", l)
 	}
+	last := points[len(points)-1]
 	s.figure("commit rate, "+last.reducing.Name, last.reducing.each(Sample.commitRate), "near 0.7")
 	s.figure("commit rate, "+last.plain.Name, last.plain.each(Sample.commitRate), "below 0.2")
 	s.figure("their throughput, reduction ÷ read and write", last.reducing.rate().Over(last.plain.rate()), "")

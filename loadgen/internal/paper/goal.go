@@ -38,8 +38,6 @@ func sumOfRates(trials ...*Trial) trial.Series {
 }
 
 const (
-	// With fewer runs than leastToJudge, a range says too little about its median.
-	leastToJudge   = 5
 	leastToSettle  = 10
 	ratioPrecision = 0.05
 )
@@ -50,40 +48,29 @@ func (g goal) settled() bool {
 		precision = ratioPrecision * g.target.Bound
 	}
 	s := values.Spread()
-	return len(values) >= leastToSettle && s.High-s.Low <= precision && g.target.Judge(s) != trial.Inconclusive
+	return len(values) >= leastToSettle && s.High-s.Low <= precision && g.target.Judge(values).Verdict != trial.Inconclusive
 }
 
-// doubt says why the figure cannot be trusted, if it cannot.
-func (g goal) doubt(values trial.Series) string {
+// judgement is withheld from a figure that cannot be trusted.
+func (g goal) judgement(values trial.Series) trial.Judgement {
 	// A median shrugs off a few disturbed runs.
 	lackedCores := func(t *Trial) bool { return 4*t.starved() > len(t.Samples) || t.cores > runtime.NumCPU() }
-	switch s := values.Spread(); {
+	switch {
 	case slices.ContainsFunc(g.trials, lackedCores):
-		return "runs lacked their cores"
-	case len(values) < leastToJudge:
-		return "too few runs"
-	case g.possible != nil && !g.possible.Allows(s.Median):
-		return "better than is possible"
-	case g.target.Judge(s) == trial.Inconclusive:
-		return "the range spans the target"
+		return g.target.Doubted("runs lacked their cores")
+	case g.possible != nil && !g.possible.Allows(values.Median()):
+		return g.target.Doubted("better than is possible")
 	}
-	return ""
+	return g.target.Judge(values)
 }
 
 // judge records the goals' figures with their verdicts.
 func (e *Experiment) judge(goals ...goal) {
 	for _, g := range goals {
-		values := g.values()
-		if len(values) == 0 {
-			continue
+		if values := g.values(); len(values) > 0 {
+			e.figure(g.name, values, g.paper)
+			e.Figures[len(e.Figures)-1].Target = new(g.judgement(values))
 		}
-		t := &Target{Target: g.target, Verdict: trial.Inconclusive, Doubt: g.doubt(values)}
-		if t.Doubt == "" {
-			t.Verdict = g.target.Judge(values.Spread())
-		}
-		t.Met = t.Verdict == trial.Met
-		e.figure(g.name, values, g.paper)
-		e.Figures[len(e.Figures)-1].Target = t
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/rtm"
-	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
@@ -20,10 +19,8 @@ func guests(s *session) error {
 		notes = append(notes, fmt.Sprintf("tsx is left out: %v.", err))
 	}
 	s.describe("The CPU's guests", notes...)
-	bars := chart.Bars{Title: "Throughput by guest", Y: chart.Axis{Label: "÷ " + string(all[0])}}
 	trials := map[hetm.Guest][]*Trial{}
 	compare := func(workload string, add func(name string, guest hetm.Guest) *Trial) {
-		bars.Groups = append(bars.Groups, workload)
 		for _, guest := range all {
 			trials[guest] = append(trials[guest], add(fmt.Sprint(workload, " ", guest), guest))
 		}
@@ -52,17 +49,13 @@ func guests(s *session) error {
 		return err
 	}
 
-	for _, guest := range all {
+	for _, guest := range all[1:] {
 		var ratios []trial.Series
 		for i, t := range trials[guest] {
 			ratios = append(ratios, t.rate().Over(trials[all[0]][i].rate()))
-			bar(&bars, string(guest), ratios[i].Median())
 		}
-		if guest != all[0] {
-			s.figure(fmt.Sprintf("%s ÷ %s, mean of all workloads", guest, all[0]), trial.GeometricMean(ratios), "")
-			s.figure(fmt.Sprintf("%s ÷ %s, mean of the caches", guest, all[0]), trial.GeometricMean(ratios[len(ratios)-2:]), "")
-		}
+		s.figure(fmt.Sprintf("%s ÷ %s, mean of all workloads", guest, all[0]), trial.GeometricMean(ratios), "")
+		s.figure(fmt.Sprintf("%s ÷ %s, mean of the caches", guest, all[0]), trial.GeometricMean(ratios[len(ratios)-2:]), "")
 	}
-	s.plot("guests", bars)
 	return nil
 }

@@ -8,17 +8,15 @@ import (
 	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
-// instrumentation is figure 2.
+// instrumentation is the CPU's half of figure 2. A device's bitmaps cannot be turned off.
 func instrumentation(s *session) error {
 	s.describe("Figure 2: instrumentation cost",
-		"Uninstrumented is a region without a device. Logged has one, which receives the logs on the other core and runs nothing.",
-		"A device's bitmaps cannot be turned off, so its kernels, without validation and merge, are held against the uninstrumented CPU.")
+		"Uninstrumented is a region without a device. Logged has one, which receives the logs on the other core and runs nothing.")
 	plain, logged := s.plainRegion(""), s.sharedRegion(hetm.Options{LogSize: 16 << 20})
-	fine, coarse := s.sharedRegion(hetm.Options{Granule: 64}), s.sharedRegion(hetm.Options{Granule: 1024})
 	type point struct {
-		workload                    string
-		updates                     int
-		plain, logged, fine, coarse *Trial
+		workload      string
+		updates       int
+		plain, logged *Trial
 	}
 	var points []point
 	for _, w := range []struct {
@@ -31,8 +29,6 @@ func instrumentation(s *session) error {
 				w.name, updates,
 				s.onRegion(name+"uninstrumented", plain, regionLoad{mix: m, sides: cpuSide, cores: 2}),
 				s.onRegion(name+"logged", logged, regionLoad{mix: m, sides: cpuSide, cores: 2}),
-				s.onRegion(name+"device, 64 B granule", fine, regionLoad{mix: m, sides: deviceSide}),
-				s.onRegion(name+"device, 1 KiB granule", coarse, regionLoad{mix: m, sides: deviceSide}),
 			})
 		}
 	}
@@ -53,26 +49,15 @@ func instrumentation(s *session) error {
 		return err
 	}
 
-	x := chart.Axis{Label: "update transactions, %"}
-	cpu := chart.Line{Title: "CPU instrumentation", X: x, Y: chart.Axis{Label: "÷ uninstrumented"}}
-	device := chart.Line{Title: "Device kernels", X: x, Y: chart.Axis{Label: "÷ uninstrumented CPU"}}
-	var coarseGain []trial.Series
+	l := chart.Line{Title: "CPU instrumentation", X: chart.Axis{Label: "update transactions, %"}, Y: chart.Axis{Label: "throughput ÷ uninstrumented"}}
 	for _, p := range points {
-		curve(&cpu, p.workload, float64(p.updates), p.logged.rate().Over(p.plain.rate()))
-		fine, coarse := p.fine.each(Sample.kernelRate), p.coarse.each(Sample.kernelRate)
-		curve(&device, p.workload+", 64 B", float64(p.updates), fine.Over(p.plain.rate()))
-		curve(&device, p.workload+", 1 KiB", float64(p.updates), coarse.Over(p.plain.rate()))
-		coarseGain = append(coarseGain, coarse.Over(fine))
+		l.Add(p.workload, float64(p.updates), p.logged.rate().Over(p.plain.rate()).Median())
 	}
-	stated(&cpu, "W2", level(0.95, 10, 90)...)
-	stated(&cpu, "W1's floor", level(0.8, 10, 90)...)
-	stated(&device, "4 B ÷ plain PR-STM", level(0.8, 10, 90)...)
-	stated(&device, "1 KiB ÷ plain PR-STM", level(0.95, 10, 90)...)
-	s.plot("fig2-cpu", cpu)
-	s.plot("fig2-device", device)
+	stated(&l, "W2", level(0.95, 10, 90)...)
+	stated(&l, "W1's floor", level(0.8, 10, 90)...)
+	s.plot("fig2-cpu", l)
 
 	s.judge(w2Cost)
 	s.figure("CPU instrumentation cost in %, W1-90%", points[0].logged.rate().Over(points[0].plain.rate()).Apply(cost), "below 20")
-	s.figure("kernels, 1 KiB granule ÷ 64 B, mean", trial.GeometricMean(coarseGain), "about 1.2 (÷ 4 B)")
 	return nil
 }

@@ -55,7 +55,7 @@ func TestEveryExperiment(t *testing.T) {
 	if now := runtime.GOMAXPROCS(0); now != procs {
 		t.Errorf("GOMAXPROCS went from %d to %d", procs, now)
 	}
-	trials := map[string]int{"fig2": 40, "fig3": 16, "fig5": 26, "fig6": 13, "zipf": 13, "scaling": 12, "counter": 18, "guests": 18}
+	trials := map[string]int{"fig2": 20, "fig3": 16, "fig5": 26, "fig6": 13, "zipf": 13, "scaling": 12, "counter": 18, "guests": 18}
 	if _, err := rtm.Open(); err == nil {
 		trials["guests"] += 6
 	}
@@ -82,8 +82,8 @@ func TestEveryExperiment(t *testing.T) {
 	}
 	plots, err := filepath.Glob(filepath.Join(dir, "*.svg"))
 	must(t, err)
-	if inline := strings.Count(string(read(filepath.Join(dir, "index.html"))), "<svg"); len(plots) != 14 || inline != 14 {
-		t.Errorf("%d plots in files and %d in the page, want 14", len(plots), inline)
+	if inline := strings.Count(string(read(filepath.Join(dir, "index.html"))), "<svg"); len(plots) != 6 || inline != 6 {
+		t.Errorf("%d plots in files and %d in the page, want 6", len(plots), inline)
 	}
 	for _, path := range plots {
 		if svg := read(path); xml.Unmarshal(svg, new(struct{})) != nil || strings.Contains(string(svg), "NaN") {
@@ -106,7 +106,7 @@ func fitsName(name string, s Sample) bool {
 		return s.CPUCommits > 0 && s.DeviceCommits == 0
 	case has("zipf device-only"), has("fig6 device-only"):
 		return s.DeviceCommits > 0 && s.CPUSteals == 0 // a set may need the CPU's cleaner
-	case has("device-only"), has("granule"), has("×"):
+	case has("device-only"), has("×"):
 		return s.CPUCommits == 0 && s.DeviceCommits > 0 && s.BytesToHost > 0
 	case has("SHeTM"), has("basic"), has(" 0% conflicts"), has("both sides, reduction"):
 		return s.CPUCommits > 0 && s.DeviceCommits > 0 && s.RoundsAborted == 0
@@ -251,8 +251,8 @@ func TestOnlySoundFiguresGetAVerdict(t *testing.T) {
 		g := ratioGoal("", "", 0.9, judged, baseline)
 		g.possible = noBetterThanIdeal
 		e.judge(g)
-		if cells := e.Figures[0].cells(); cells[len(cells)-1] != want || e.Figures[0].Target.Met != (want == "met") {
-			t.Errorf("got %q, want %s", cells, want)
+		if got := e.Figures[0].Target; got.String() != want || got.Met != (want == "met") {
+			t.Errorf("got %q, want %s", got, want)
 		}
 	}
 }

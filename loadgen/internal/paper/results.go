@@ -22,61 +22,29 @@ type Results struct {
 
 // Experiment is one experiment on one bus.
 type Experiment struct {
-	Name    string   `json:"name"`
-	Bus     string   `json:"bus"`
-	Title   string   `json:"title"`
-	Seconds float64  `json:"seconds"`
-	Figures []Figure `json:"figures"`
-	Trials  []*Trial `json:"trials"`
+	Name    string         `json:"name"`
+	Bus     string         `json:"bus"`
+	Title   string         `json:"title"`
+	Seconds float64        `json:"seconds"`
+	Figures []trial.Figure `json:"figures"`
+	Trials  []*Trial       `json:"trials"`
 	// RoundTrips is the time of a cache line between two cores, at each repetition.
 	RoundTrips trial.Series `json:"line_round_trip_ns"`
 
 	notes  []string
-	plots  []plot
+	plots  map[string]chart.Chart
 	tables []report.Table
-}
-
-type plot struct {
-	name string
-	chart.Chart
-}
-
-// Figure holds a measurement against what a paper states, and against a target.
-type Figure struct {
-	Name string `json:"name"`
-	trial.Spread
-	Reps   int     `json:"reps"`
-	Paper  string  `json:"paper,omitempty"`
-	Target *Target `json:"target,omitempty"`
-}
-
-// Target is a floor on a figure or a ceiling, and how the figure stands to it.
-type Target struct {
-	trial.Target
-	Verdict trial.Verdict `json:"verdict"`
-	// Doubt says why the verdict is inconclusive.
-	Doubt string `json:"doubt,omitempty"`
-	Met   bool   `json:"met"`
 }
 
 func (e *Experiment) describe(title string, notes ...string) { e.Title, e.notes = title, notes }
 
-func (e *Experiment) plot(name string, c chart.Chart) { e.plots = append(e.plots, plot{name, c}) }
+func (e *Experiment) plot(name string, c chart.Chart) { e.plots[name+"-"+e.Bus] = c }
 
 // figure records what has no target.
 func (e *Experiment) figure(name string, values trial.Series, paper string) {
 	if len(values) > 0 {
-		e.Figures = append(e.Figures, Figure{Name: name, Spread: values.Spread(), Reps: len(values), Paper: paper})
+		e.Figures = append(e.Figures, trial.Figure{Name: name, Spread: values.Spread(), Reps: len(values), Paper: paper})
 	}
-}
-
-// curve adds a point to the named series of a chart.
-func curve(l *chart.Line, name string, x float64, y trial.Series) {
-	i := slices.IndexFunc(l.Series, func(s chart.Series) bool { return s.Name == name })
-	if i < 0 {
-		i, l.Series = len(l.Series), append(l.Series, chart.Series{Name: name})
-	}
-	l.Series[i].Points = append(l.Series[i].Points, chart.Point{X: x, Y: y.Median()})
 }
 
 // stated adds values from a paper's text to a chart.
@@ -86,15 +54,6 @@ func stated(l *chart.Line, name string, points ...chart.Point) {
 
 // level is a stated value that holds over a range.
 func level(y, from, to float64) []chart.Point { return []chart.Point{{X: from, Y: y}, {X: to, Y: y}} }
-
-// bar adds the next group's value to the named series of a chart.
-func bar(b *chart.Bars, name string, value float64) {
-	i := slices.IndexFunc(b.Series, func(s chart.BarSeries) bool { return s.Name == name })
-	if i < 0 {
-		i, b.Series = len(b.Series), append(b.Series, chart.BarSeries{Name: name})
-	}
-	b.Series[i].Values = append(b.Series[i].Values, value)
-}
 
 func percent(share trial.Series) string { return fmt.Sprintf("%.0f%%", 100*share.Median()) }
 func twoPlaces(r trial.Series) string   { return fmt.Sprintf("%.2f", r.Median()) }
@@ -109,38 +68,22 @@ func (r *Results) Page() report.Page {
 		fmt.Sprintf("%s. Medians of %d or more interleaved runs of at least %v, at scale %g. A range holds its median with 90%% confidence.", r.Machine, r.Options.Reps, r.Options.Duration, r.Options.Scale),
 		device + " Ideal is CPU-only plus device-only.",
 	}}
-	figures := report.Table{Header: []string{"experiment", "bus", "figure", "measured", "range", "runs", "paper", "target", ""}, Labels: 3}
+	var figures []report.Figure
 	for _, e := range r.Experiments {
-		section := report.Section{Title: fmt.Sprintf("%s (%s)", e.Title, e.Bus), Notes: e.notes}
+		section := report.Section{Title: fmt.Sprintf("%s (%s)", e.Title, e.Bus), Notes: e.notes, Charts: e.plots}
 		if trips := e.RoundTrips.Spread(); trips.Max > 0 {
 			section.Notes = append(slices.Clip(e.notes), fmt.Sprintf("A cache line's round trip between the cores took %.0f ns (%.0f to %.0f).", trips.Median, trips.Min, trips.Max))
-		}
-		for _, p := range e.plots {
-			section.Charts = append(section.Charts, p.Chart)
 		}
 		section.Tables = append([]report.Table{e.trialTable()}, e.tables...)
 		page.Sections = append(page.Sections, section)
 		for _, f := range e.Figures {
-			figures.Rows = append(figures.Rows, append([]string{e.Name, e.Bus}, f.cells()...))
+			figures = append(figures, report.Figure{Of: e.Name + ", " + e.Bus, Figure: f})
 		}
 	}
-	if len(figures.Rows) > 0 {
-		page.Sections = append(page.Sections, report.Section{Title: "Against the papers and the targets", Tables: []report.Table{figures}})
+	if len(figures) > 0 {
+		page.Sections = append(page.Sections, report.Verdicts("Against the papers and the targets", figures))
 	}
 	return page
-}
-
-func (f Figure) cells() []string {
-	var target, verdict string
-	if t := f.Target; t != nil {
-		if target, verdict = fmt.Sprintf("at least %g", t.Bound), string(t.Verdict); t.AtMost {
-			target = fmt.Sprintf("at most %g", t.Bound)
-		}
-		if t.Doubt != "" {
-			verdict += ": " + t.Doubt
-		}
-	}
-	return []string{f.Name, fmt.Sprintf("%.3f", f.Median), fmt.Sprintf("%.2f to %.2f", f.Low, f.High), fmt.Sprint(f.Reps), f.Paper, target, verdict}
 }
 
 func (e *Experiment) trialTable() report.Table {
@@ -171,11 +114,5 @@ func (r *Results) WriteFiles(dir string) error {
 	if last := len(r.Experiments); last < len(page.Sections) {
 		page.Sections = slices.Concat(page.Sections[last:], page.Sections[:last]) // a page is read from the top
 	}
-	err = errors.Join(os.WriteFile(filepath.Join(dir, "results.json"), append(text, '\n'), 0o644), page.WriteFile(filepath.Join(dir, "index.html")))
-	for _, e := range r.Experiments {
-		for _, p := range e.plots {
-			err = errors.Join(err, chart.WriteFile(filepath.Join(dir, p.name+"-"+e.Bus+".svg"), p.Chart))
-		}
-	}
-	return err
+	return errors.Join(os.WriteFile(filepath.Join(dir, "results.json"), append(text, '\n'), 0o644), page.WriteFile(filepath.Join(dir, "index.html")), page.WriteCharts(dir))
 }

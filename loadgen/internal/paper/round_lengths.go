@@ -1,8 +1,10 @@
 package paper
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hetmcached/hetmcached/hetm"
@@ -54,64 +56,54 @@ func roundLengths(s *session) error {
 	}
 
 	heavy := points[100]
-	peak, ideal := s.plotRounds(100, heavy, idealFloor)
+	peak, ideal := best(heavy)
 	s.judge(goal{
 		name: fmt.Sprintf("W1-100%%, peak (at %v) ÷ ideal", peak.length), paper: "0.77", target: trial.AtLeast(idealFloor), possible: noBetterThanIdeal,
 		values: func() trial.Series { return peak.gain().Over(ideal.ideal()) }, trials: []*Trial{peak.optimised, peak.cpu, ideal.device, ideal.cpu},
 	})
+	s.plotRounds(heavy, ideal)
 	s.figure("W1-100%, peak ÷ CPU-only", peak.gain(), "about 1.55")
 	s.figure(fmt.Sprintf("W1-100%%, SHeTM ÷ basic at %v", heavy[0].length), heavy[0].optimised.rate().Over(heavy[0].basic.rate()), "1.56 at 1ms")
-	peak, ideal = s.plotRounds(10, points[10], 1)
+	peak, ideal = best(points[10])
 	s.figure("W1-10%, peak ÷ ideal", peak.gain().Over(ideal.ideal()), "close to 1")
 	s.plotPhases(heavy)
 	return nil
 }
 
-// plotRounds returns the points of SHeTM's peak and of the ideal, which takes the
+// best returns the points of SHeTM's peak and of the ideal, which takes the
 // device at its own best round length.
-func (s *session) plotRounds(updates int, points []roundPoint, paperPeak float64) (peak, ideal roundPoint) {
-	l := chart.Line{
-		Title: fmt.Sprintf("Throughput, W1 with %d%% updates", updates),
-		X:     chart.Axis{Label: "round length, ms", Log: true}, Y: chart.Axis{Label: "÷ CPU-only"},
+func best(points []roundPoint) (peak, ideal roundPoint) {
+	by := func(figure func(roundPoint) trial.Series) roundPoint {
+		return slices.MaxFunc(points, func(a, b roundPoint) int { return cmp.Compare(figure(a).Median(), figure(b).Median()) })
 	}
-	peak, ideal = points[0], points[0]
+	return by(roundPoint.gain), by(roundPoint.ideal)
+}
+
+func (s *session) plotRounds(points []roundPoint, ideal roundPoint) {
+	l := chart.Line{Title: "Throughput, W1 with 100% updates", X: chart.Axis{Label: "round length, ms (log scale)", Log: true}, Y: chart.Axis{Label: "÷ CPU-only"}}
 	for _, p := range points {
-		cpu := p.cpu.rate()
-		if p.gain().Median() > peak.gain().Median() {
-			peak = p
-		}
-		if p.ideal().Median() > ideal.ideal().Median() {
-			ideal = p
-		}
-		curve(&l, "SHeTM", p.millis(), p.gain())
-		curve(&l, "basic", p.millis(), p.basic.rate().Over(cpu))
-		curve(&l, "device-only", p.millis(), p.device.rate().Over(cpu))
-		curve(&l, "ideal", p.millis(), p.ideal())
+		l.Add("SHeTM", p.millis(), p.gain().Median())
+		l.Add("basic", p.millis(), p.basic.rate().Over(p.cpu.rate()).Median())
+		l.Add("device-only", p.millis(), p.device.rate().Over(p.cpu.rate()).Median())
+		l.Add("ideal", p.millis(), p.ideal().Median())
 	}
-	stated(&l, fmt.Sprintf("peak, %g of ideal", paperPeak), level(paperPeak*ideal.ideal().Median(), points[0].millis(), points[len(points)-1].millis())...)
-	s.plot(fmt.Sprintf("fig3-updates%d", updates), l)
-	return peak, ideal
+	stated(&l, fmt.Sprintf("peak, %g of ideal", idealFloor), level(idealFloor*ideal.ideal().Median(), points[0].millis(), points[len(points)-1].millis())...)
+	s.plot("fig3-updates100", l)
 }
 
 func (s *session) plotPhases(points []roundPoint) {
-	y := chart.Axis{Label: "% of the time"}
-	device := chart.Bars{Title: "The device's time, W1 with 100% updates", Y: y}
-	cpu := chart.Bars{Title: "The CPU's time, W1 with 100% updates", Y: y}
-	table := report.Table{Header: []string{"trial", "device executing", "validating", "merging", "CPU blocked"}}
+	bars := chart.Bars{Title: "The device's time, W1 with 100% updates", Y: "% of the time"}
+	table := report.Table{Header: []string{"trial", "executing", "validating", "merging"}}
 	for _, p := range points {
-		device.Groups = append(device.Groups, fmt.Sprint(p.length, " basic"), fmt.Sprint(p.length, " SHeTM"))
 		for _, t := range []*Trial{p.basic, p.optimised} {
-			executing, validating, merging, blocked := t.each(Sample.executing), t.each(Sample.validating), t.each(Sample.merging), t.each(Sample.blocked)
-			bar(&device, "executing", 100*executing.Median())
-			bar(&device, "validating", 100*validating.Median())
-			bar(&device, "merging", 100*merging.Median())
-			bar(&cpu, "running", 100-100*blocked.Median())
-			bar(&cpu, "blocked", 100*blocked.Median())
-			table.Rows = append(table.Rows, []string{t.Name, percent(executing), percent(validating), percent(merging), percent(blocked)})
+			row := []string{t.Name}
+			for i, share := range []trial.Series{t.each(Sample.executing), t.each(Sample.validating), t.each(Sample.merging)} {
+				bars.Add(strings.TrimPrefix(t.Name, "W1-100% "), table.Header[i+1], 100*share.Median())
+				row = append(row, percent(share))
+			}
+			table.Rows = append(table.Rows, row)
 		}
 	}
-	cpu.Groups = device.Groups
-	s.plot("fig4-device", device)
-	s.plot("fig4-cpu", cpu)
+	s.plot("fig4-device", bars)
 	s.tables = append(s.tables, table)
 }

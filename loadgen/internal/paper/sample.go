@@ -65,7 +65,6 @@ func (s *Sample) note(from, to hetm.Stats) {
 
 func (s Sample) commits() uint64       { return s.CPUCommits + s.DeviceCommits }
 func (s Sample) throughput() float64   { return trial.Quotient(float64(s.commits()), s.Seconds) }
-func (s Sample) kernelRate() float64   { return trial.Quotient(float64(s.DeviceCommits), s.Execute) }
 func (s Sample) cores() float64        { return trial.Quotient(s.CPUSeconds, s.Seconds) }
 func (s Sample) deviceShare() float64  { return trial.Quotient(s.DeviceCommits, s.commits()) }
 func (s Sample) stealShare() float64   { return trial.Quotient(s.DeviceSteals, s.DeviceCommits) }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
@@ -61,7 +62,7 @@ func Run(ctx context.Context, o Options) (*Results, error) {
 			if i > 0 && !e.eachBus {
 				break
 			}
-			s := &session{ctx: ctx, opts: o, Experiment: &Experiment{Name: e.names[0], Bus: bus}}
+			s := &session{ctx: ctx, opts: o, Experiment: &Experiment{Name: e.names[0], Bus: bus, plots: map[string]chart.Chart{}}}
 			fmt.Fprintf(o.Log, "%s (%s)\n", s.Name, bus)
 			began := time.Now()
 			if err := e.run(s); err != nil {
@@ -169,39 +170,38 @@ func (s *session) measure(goals ...goal) (err error) {
 		}
 	}
 	runtime.GC()
-	for range s.opts.Reps {
-		if err := s.repeat(trials); err != nil {
+	rep := 0
+	for ; rep < s.opts.Reps; rep++ {
+		if err := s.repeat(trials, rep); err != nil {
 			return err
 		}
 	}
 	// A goal that leaves never returns, so each goal's samples stay paired.
 	goals = slices.Clone(goals)
-	for end := time.Now().Add(s.opts.Settle); s.opts.Trial == "" && time.Now().Before(end); {
+	for end := time.Now().Add(s.opts.Settle); s.opts.Trial == "" && time.Now().Before(end); rep++ {
 		if goals = slices.DeleteFunc(goals, goal.settled); len(goals) == 0 {
 			break
 		}
 		trials = trialsOf(goals, trials)
-		if err := s.repeat(trials); err != nil {
+		if err := s.repeat(trials, rep); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// repeat runs each trial once, and reverses their order for the next time,
-// which cancels a steady drift in the machine's speed.
-func (s *session) repeat(trials []*Trial) error {
+// repeat runs each trial once.
+func (s *session) repeat(trials []*Trial, rep int) error {
 	if ns := lineRoundTrip(); ns > 0 {
 		s.RoundTrips = append(s.RoundTrips, ns)
 	}
-	for _, t := range trials {
+	for _, t := range trial.Mirrored(trials, rep) {
 		sample, err := s.time(t, s.opts.Duration)
 		if err != nil {
 			return err
 		}
 		t.Samples = append(t.Samples, sample)
 	}
-	slices.Reverse(trials)
 	return nil
 }
 

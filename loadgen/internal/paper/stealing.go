@@ -49,33 +49,22 @@ func (s *session) cacheTrials(title string, traffic cacheTraffic) cacheTrials {
 	return c
 }
 
-// plotCache draws the trials, beside the paper's lowest and highest gain for each, if any.
-func (s *session) plotCache(c cacheTrials, paper map[cacheTrial][2]float64) {
-	gains := chart.Bars{Title: "Cache throughput", Y: chart.Axis{Label: "÷ CPU-only"}}
-	shares := chart.Bars{Title: "The device's part", Y: chart.Axis{Label: "%"}}
-	trials := []cacheTrial{c.halves, c.apart}
-	for _, share := range stealShares {
-		trials = append(trials, c.stealing[share])
+// plotCache draws the trials beside the paper's lowest and highest gain for each.
+// Its ideal is 1.9, and its first two workloads are within a fifth of that.
+func (s *session) plotCache(c cacheTrials) {
+	bars := chart.Bars{Title: "Cache throughput", Y: "÷ CPU-only", Par: "CPU-only"}
+	for _, t := range []struct {
+		cacheTrial
+		from, to float64
+	}{
+		{c.halves, 0.9, 0.9}, {c.apart, 1.52, 1.8}, {c.stealing[20], 1.52, 1.8}, {c.stealing[80], 1.2, 1.4}, {c.stealing[100], 1, 1.3},
+		{c.mixed, math.NaN(), math.NaN()},
+	} {
+		bars.Add(t.own.Name, "measured", t.gain().Median())
+		bars.Add(t.own.Name, "paper, from", t.from)
+		bars.Add(t.own.Name, "paper, to", t.to)
 	}
-	for _, pair := range append(trials, c.mixed) {
-		t := pair.own
-		gains.Groups = append(gains.Groups, t.Name)
-		bar(&gains, "measured", pair.gain().Median())
-		if paper != nil {
-			span, ok := paper[pair]
-			if !ok {
-				span = [2]float64{math.NaN(), math.NaN()}
-			}
-			bar(&gains, "paper, from", span[0])
-			bar(&gains, "paper, to", span[1])
-		}
-		bar(&shares, "commits on the device", 100*t.each(Sample.deviceShare).Median())
-		bar(&shares, "of those, stolen", 100*t.each(Sample.stealShare).Median())
-		bar(&shares, "rounds aborted", 100*t.each(Sample.abortedShare).Median())
-	}
-	shares.Groups = gains.Groups
-	s.plot(s.Name+"-throughput", gains)
-	s.plot(s.Name+"-shares", shares)
+	s.plot("fig6-throughput", bars)
 }
 
 // stealing is figure 6.
@@ -90,10 +79,7 @@ func stealing(s *session) error {
 	if err := s.measure(goals...); err != nil {
 		return err
 	}
-	// The paper's ideal is 1.9, and its first two workloads are within a fifth of that.
-	s.plotCache(c, map[cacheTrial][2]float64{
-		c.halves: {0.9, 0.9}, c.apart: {1.52, 1.8}, c.stealing[20]: {1.52, 1.8}, c.stealing[80]: {1.2, 1.4}, c.stealing[100]: {1, 1.3},
-	})
+	s.plotCache(c)
 	s.judge(goals...)
 	s.figure("cache, ideal ÷ CPU-only", c.ideal().Over(c.halves.cpu.rate()), "about 1.9")
 	s.figure("cache, 20% stealing ÷ ideal", c.stealing[20].own.rate().Over(c.ideal()), "above 0.8")
@@ -111,7 +97,6 @@ func skew(s *session) error {
 	if err := s.measure(mixed); err != nil {
 		return err
 	}
-	s.plotCache(c, nil)
 	s.judge(mixed)
 	s.figure("skewed cache, CPU-only on two cores ÷ on one", c.fed.rate().Over(c.mixed.cpu.rate()), "")
 	s.figure("skewed cache, no conflicts ÷ CPU-only", c.apart.gain(), "")

@@ -3,10 +3,12 @@ package report
 import (
 	"bytes"
 	_ "embed"
+	"errors"
 	"fmt"
 	"html/template"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"text/tabwriter"
 
@@ -24,9 +26,10 @@ type Page struct {
 
 // Section shows its notes, then its charts, then its tables.
 type Section struct {
-	Title  string
-	Notes  []string
-	Charts []chart.Chart
+	Title string
+	Notes []string
+	// Charts are keyed by the name of their file, and shown in that order.
+	Charts map[string]chart.Chart
 	Tables []Table
 }
 
@@ -66,6 +69,16 @@ func (p Page) WriteFile(path string) error {
 	return os.WriteFile(path, html.Bytes(), 0o644)
 }
 
+// WriteCharts saves each chart as SVG, in a folder that exists.
+func (p Page) WriteCharts(dir string) (err error) {
+	for _, s := range p.Sections {
+		for name, c := range s.Charts {
+			err = errors.Join(err, chart.WriteFile(filepath.Join(dir, name+".svg"), c))
+		}
+	}
+	return err
+}
+
 // WriteText writes everything but the charts, for a terminal.
 func (p Page) WriteText(w io.Writer) error {
 	var text strings.Builder
@@ -77,9 +90,6 @@ func (p Page) WriteText(w io.Writer) error {
 	}
 	heading(p.Title, "=", p.Notes)
 	for _, s := range p.Sections {
-		if len(s.Tables) == 0 && len(s.Charts) > 0 {
-			continue
-		}
 		text.WriteByte('\n')
 		heading(s.Title, "-", s.Notes)
 		for _, t := range s.Tables {

@@ -5,11 +5,12 @@ import (
 	"testing"
 
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 var sample = Page{Title: "Title", Notes: []string{"<script>"}, Sections: []Section{{
 	Title:  "Part",
-	Charts: []chart.Chart{chart.Line{Title: "<script>"}},
+	Charts: map[string]chart.Chart{"c": chart.Line{Title: "<script>"}},
 	Tables: []Table{{Header: []string{"name", "n"}, Rows: [][]string{{"<script>", "1"}}}},
 }}}
 
@@ -30,5 +31,16 @@ func TestTextAlignsColumns(t *testing.T) {
 	}
 	if want := "Title\n=====\n<script>\n\nPart\n----\n\nname      n\n<script>  1\n"; out.String() != want {
 		t.Errorf("got\n%s", out.String())
+	}
+}
+
+func TestVerdictsLeaveOutEmptyColumns(t *testing.T) {
+	s := Verdicts("", []Figure{
+		{"a", trial.Figure{Name: "x", Spread: trial.Exact(2), Target: new(trial.AtMost(1).JudgeExact(2))}},
+		{"b", trial.Figure{Name: "y", Spread: trial.Exact(3)}},
+	})
+	got := strings.Join(strings.Fields(s.Notes[0]+" "+s.Tables[0].String()), " ")
+	if want := "0 met, 1 missed, 0 inconclusive. of figure measured target verdict a x 2.000 ≤ 1 MISSED b y 3.000"; got != want {
+		t.Errorf("got %s", got)
 	}
 }

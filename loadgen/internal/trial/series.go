@@ -48,6 +48,14 @@ func (s Series) Apply(f func(float64) float64) Series { return Each(s, f) }
 // Median is zero for an empty series.
 func (s Series) Median() float64 { return s.Spread().Median }
 
+// Mean is NaN for an empty series.
+func (s Series) Mean() (mean float64) {
+	for _, v := range s {
+		mean += v
+	}
+	return mean / float64(len(s))
+}
+
 // GeometricMean averages several figures within each repetition.
 func GeometricMean(figures []Series) Series {
 	product := figures[0]
@@ -99,5 +107,5 @@ func (s Spread) String() string {
 	if s.Low == s.High {
 		return fmt.Sprintf("%.3f", s.Median)
 	}
-	return fmt.Sprintf("%.2f [%.2f–%.2f]", s.Median, s.Low, s.High)
+	return fmt.Sprintf("%.3f [%.2f–%.2f]", s.Median, s.Low, s.High)
 }

@@ -32,20 +32,62 @@ func (t Target) String() string {
 // Verdict says how a figure stands to its target.
 type Verdict string
 
-// A figure is Inconclusive when its range spans the target.
+// A figure is Inconclusive when there is a doubt about it.
 const (
 	Met          Verdict = "met"
 	Missed       Verdict = "MISSED"
 	Inconclusive Verdict = "inconclusive"
 )
 
-// Judge holds a figure's whole range against the target.
-func (t Target) Judge(s Spread) Verdict {
-	switch low, high := t.Allows(s.Low), t.Allows(s.High); {
-	case low != high:
-		return Inconclusive
-	case low:
-		return Met
+// Judgement is a target, and how a figure stands to it.
+type Judgement struct {
+	Target
+	Verdict Verdict `json:"verdict"`
+	// Doubt says why the verdict is inconclusive.
+	Doubt string `json:"doubt,omitempty"`
+	Met   bool   `json:"met"`
+}
+
+func (j Judgement) String() string {
+	if j.Doubt != "" {
+		return string(j.Verdict) + ": " + j.Doubt
 	}
-	return Missed
+	return string(j.Verdict)
+}
+
+// With fewer runs, even the lowest and the highest do not hold the median with 90% confidence.
+const leastToJudge = 5
+
+// Judge holds the whole range of a repeated figure against the target.
+func (t Target) Judge(values Series) Judgement {
+	s := values.Spread()
+	switch {
+	case len(values) < leastToJudge:
+		return t.Doubted("too few runs")
+	case t.Allows(s.Low) != t.Allows(s.High):
+		return t.Doubted("the range spans the target")
+	}
+	return t.JudgeExact(s.Median)
+}
+
+// JudgeExact is for a figure that is taken once.
+func (t Target) JudgeExact(value float64) Judgement {
+	if t.Allows(value) {
+		return Judgement{Target: t, Verdict: Met, Met: true}
+	}
+	return Judgement{Target: t, Verdict: Missed}
+}
+
+// Doubted withholds a verdict.
+func (t Target) Doubted(why string) Judgement {
+	return Judgement{Target: t, Verdict: Inconclusive, Doubt: why}
+}
+
+// Figure holds a measurement against what a paper states, and against a target.
+type Figure struct {
+	Name string `json:"name"`
+	Spread
+	Reps   int        `json:"reps"`
+	Paper  string     `json:"paper,omitempty"`
+	Target *Judgement `json:"target,omitempty"`
 }

@@ -1,6 +1,7 @@
 package trial
 
 import (
+	"math"
 	"math/rand/v2"
 	"testing"
 )
@@ -28,16 +29,33 @@ func TestVerdicts(t *testing.T) {
 		series Series
 		want   Verdict
 	}{
-		{AtLeast(1), Series{1, 2, 3}, Met},
-		{AtLeast(1), Series{0.9, 2, 3}, Inconclusive},
-		{AtLeast(4), Series{1, 2, 3}, Missed},
-		{AtMost(0.05), Series{-0.9, -0.76, 0.2}, Inconclusive},
-		{AtMost(3), Series{1, 2, 3}, Met},
-		{AtMost(0), Series{1}, Missed},
+		{AtLeast(1), Series{1, 2, 2, 2, 3}, Met},
+		{AtLeast(1), Series{2, 2, 2, 2}, Inconclusive},
+		{AtLeast(1), Series{0.9, 2, 2, 2, 3}, Inconclusive},
+		{AtLeast(4), Series{1, 2, 2, 2, 3}, Missed},
+		{AtMost(0.05), Series{-0.9, -0.8, -0.76, -0.7, 0.2}, Inconclusive},
+		{AtMost(3), Series{1, 2, 2, 2, 3}, Met},
 		{AtLeast(1), Series{0, 2, 2, 2, 2, 2, 2, 2}, Met},
 	} {
-		if got := c.target.Judge(c.series.Spread()); got != c.want {
+		if got := c.target.Judge(c.series); got.Verdict != c.want || got.Met != (c.want == Met) {
 			t.Errorf("%v %v: %s, want %s", c.series, c.target, got, c.want)
 		}
+	}
+	for _, value := range []float64{1, math.NaN()} {
+		if got := AtMost(0).JudgeExact(value); got.Verdict != Missed {
+			t.Errorf("%v against at most 0: %s", value, got)
+		}
+	}
+}
+
+func TestTurns(t *testing.T) {
+	var rotated, mirrored string
+	trials := []byte("abc")
+	for rep := range 4 {
+		rotated += string(Rotated(trials, rep)) + " "
+		mirrored += string(Mirrored(trials, rep)) + " "
+	}
+	if rotated != "abc bca cab abc " || mirrored != "abc cba abc cba " {
+		t.Errorf("rotated %q, mirrored %q", rotated, mirrored)
 	}
 }

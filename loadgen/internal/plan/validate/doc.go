@@ -1,3 +1,3 @@
 // Package validate measures how far the planner's predictions are from a
-// simulation and from a running server, and draws both.
+// simulation and from a running server.
 package validate

@@ -1,91 +1,60 @@
 package validate
 
 import (
+	"errors"
 	"fmt"
-	"path/filepath"
-	"strings"
+	"math"
+	"slices"
 
-	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
-// Findings is the outcome of one suite.
+// Findings is what the suites have found so far.
 type Findings struct {
-	Title  string
-	Cases  report.Table
-	Errors []Error
-	Plots  map[string]chart.Chart // by file name
+	sections []report.Section
+	// errors are distances between prediction and observation.
+	errors []report.Figure
 }
 
-// Error is a distance between prediction and observation.
-type Error struct {
-	What  string
-	Value float64
-	Unit  string
-	Limit float64 // zero if the figure is only for information
+// noLimit marks an error that is only for information.
+const noLimit = 0
+
+func (f *Findings) add(suite, name string, value, limit float64) {
+	figure := trial.Figure{Name: name, Spread: trial.Exact(value)}
+	if limit != noLimit {
+		figure.Target = new(trial.AtMost(limit).JudgeExact(value))
+	}
+	f.errors = append(f.errors, report.Figure{Of: suite, Figure: figure})
 }
 
-func (e Error) missed() bool { return e.Limit > 0 && !(e.Value <= e.Limit) }
+// addErrors records the mean and the worst of some errors.
+func (f *Findings) addErrors(suite, name string, sizes trial.Series, meanLimit, worstLimit float64) {
+	if len(sizes) > 0 {
+		f.add(suite, name+", mean", sizes.Mean(), meanLimit)
+		f.add(suite, name+", worst", slices.Max(sizes), worstLimit)
+	}
+}
 
-// String returns the cases, if any, and then the errors.
-func (f Findings) String() string {
-	summary := report.Table{Header: []string{"error", "found", "limit"}}
-	for _, e := range f.Errors {
-		limit := "none"
-		if e.Limit > 0 {
-			limit = fmt.Sprintf("%g%s", e.Limit, e.Unit)
-		}
-		if e.missed() {
-			limit += "  MISSED"
-		}
-		summary.Rows = append(summary.Rows, []string{e.What, fmt.Sprintf("%.2f%s", e.Value, e.Unit), limit})
+// Page lays the findings out.
+func (f *Findings) Page() report.Page {
+	page := report.Page{Title: "The errors of loadgen plan", Notes: []string{trial.Machine() + "."}, Sections: f.sections}
+	if len(f.errors) > 0 {
+		page.Sections = append(page.Sections, report.Verdicts("Absolute errors", f.errors))
 	}
-	text := f.Title + "\n\n"
-	if len(f.Cases.Rows) > 0 {
-		text += f.Cases.String() + "\n"
-	}
-	return text + summary.String()
+	return page
 }
 
 // Err names the limits that were missed, or returns nil.
-func (f Findings) Err() error {
-	var missed []string
-	for _, e := range f.Errors {
-		if e.missed() {
-			missed = append(missed, fmt.Sprintf("%s is %.2f%s, over %g", e.What, e.Value, e.Unit, e.Limit))
+func (f *Findings) Err() (err error) {
+	for _, e := range f.errors {
+		if e.Target != nil && !e.Target.Met {
+			err = errors.Join(err, fmt.Errorf("the model is off: %s: %s is %.2f, over %g", e.Of, e.Name, e.Median, e.Target.Bound))
 		}
 	}
-	if missed == nil {
-		return nil
-	}
-	return fmt.Errorf("the model is off: %s", strings.Join(missed, "; "))
+	return err
 }
 
-// WritePlots saves the plots as SVG files in dir.
-func (f Findings) WritePlots(dir string) error {
-	for name, c := range f.Plots {
-		if err := chart.WriteFile(filepath.Join(dir, name), c); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// spread collects the sizes of errors.
-type spread struct{ sum, worst, count float64 }
-
-// addPoints takes two shares, and addPercent two amounts.
-func (s *spread) addPoints(predicted, observed float64)  { s.add(100 * (predicted - observed)) }
-func (s *spread) addPercent(predicted, observed float64) { s.add(100 * (predicted/observed - 1)) }
-
-func (s *spread) add(e float64) {
-	e = max(e, -e)
-	s.sum, s.worst, s.count = s.sum+e, max(s.worst, e), s.count+1
-}
-
-func (s *spread) mean() float64 { return s.sum / s.count }
-
-const (
-	points  = " points"
-	percent = "%"
-)
+// points is the distance between two shares, and percent that between two amounts.
+func points(predicted, observed float64) float64  { return 100 * math.Abs(predicted-observed) }
+func percent(predicted, observed float64) float64 { return points(predicted/observed, 1) }

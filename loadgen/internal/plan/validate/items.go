@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
 	"strconv"
 
-	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/plan"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 const itemsLimit = 5
@@ -45,50 +45,40 @@ func (c itemsCase) options() (plan.Options, error) {
 
 // Items overfills servers and counts what they hold. It then gives each workload
 // the advised memory, where nothing may be evicted.
-func (s Server) Items(ctx context.Context) (Findings, error) { return s.items(ctx, itemsCases) }
+func (f *Findings) Items(ctx context.Context, s Server) error { return f.items(ctx, s, itemsCases) }
 
-func (s Server) items(ctx context.Context, cases []itemsCase) (Findings, error) {
+func (f *Findings) items(ctx context.Context, s Server, cases []itemsCase) error {
 	table := report.Table{Header: []string{"key B", "value B", "keys", "-m", "predicted", "held", "error", "advised -m", "evicted there"}}
-	plot := chart.Bars{
-		Title: "Items held by an overfilled server: the prediction's error", Y: chart.Axis{Label: "% above what was held"}, Series: make([]chart.BarSeries, 1),
-	}
-	var held spread
+	var held trial.Series
 	var evicting float64
 	for _, c := range cases {
 		o, err := c.options()
 		if err != nil {
-			return Findings{}, err
+			return err
 		}
 		fmt.Fprintf(s.Log, "items: %s\n", o.Workload)
 		small, found, err := s.fill(ctx, o)
 		if err != nil {
-			return Findings{}, err
+			return err
 		}
 		o.MemoryMiB = 0
 		advised, all, err := s.fill(ctx, o)
 		if err != nil {
-			return Findings{}, err
+			return err
 		}
 		predicted := small.Memory.Held
-		held.addPercent(predicted, found)
+		held = append(held, percent(predicted, found))
 		evicted := float64(c.keys) - all
 		evicting = max(evicting, 100*evicted/float64(c.keys))
 		table.Rows = append(table.Rows, []string{
 			c.keySize, c.valueSize, strconv.Itoa(c.keys), strconv.Itoa(c.memoryMiB), fmt.Sprintf("%.0f", predicted), fmt.Sprintf("%.0f", found),
 			fmt.Sprintf("%+.2f%%", 100*(predicted/found-1)), strconv.Itoa(advised.Settings.MemoryMiB), fmt.Sprintf("%.0f", evicted),
 		})
-		plot.Groups = append(plot.Groups, fmt.Sprintf("%s B, -m %d", c.valueSize, c.memoryMiB))
-		plot.Series[0].Values = append(plot.Series[0].Values, math.Round(1000*(predicted/found-1))/10)
 	}
-	return Findings{
-		Title: "Items held, against the server", Cases: table,
-		Errors: []Error{
-			{"items held, mean", held.mean(), percent, 0},
-			{"items held, worst", held.worst, percent, itemsLimit},
-			{"keys evicted at the advised -m, worst", evicting, percent, 0.01},
-		},
-		Plots: map[string]chart.Chart{"plan-items.svg": plot},
-	}, nil
+	f.sections = append(f.sections, report.Section{Title: "Items held by the server", Tables: []report.Table{table}})
+	f.addErrors("items", "items held in %", held, noLimit, itemsLimit)
+	f.add("items", "keys evicted at the advised -m in %, worst", evicting, 0.01)
+	return nil
 }
 
 // fill returns a plan, and how many keys its server gives back after storing all.
@@ -96,7 +86,7 @@ func (s Server) fill(ctx context.Context, o plan.Options) (p *plan.Plan, held fl
 	if p, err = plan.Make(o); err != nil {
 		return nil, 0, err
 	}
-	err = s.withFilled(ctx, p, nil, func(c driver.Config) error {
+	err = s.withFilled(ctx, p, nil, func(_ *launch.Server, c driver.Config) error {
 		counts, err := driver.Count(ctx, c)
 		held = float64(counts.Hits)
 		return cmp.Or(err, counts.Err())

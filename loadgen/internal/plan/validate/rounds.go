@@ -11,9 +11,11 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/driver"
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 	"github.com/hetmcached/hetmcached/loadgen/internal/plan"
 	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 const (
@@ -97,24 +99,21 @@ func (c roundsCase) String() string {
 // LongRounds drives servers, and compares their share of aborted
 // rounds with two predictions: the conflict model given the pace that the
 // server's counters show, and the whole plan given only the request rate.
-func (s Server) LongRounds(ctx context.Context) (Findings, error) { return s.rounds(ctx, longRounds) }
-
-// ShortRounds is [Server.LongRounds] with a free bus. It has so many more rounds
-// that a third of the duration does.
-func (s Server) ShortRounds(ctx context.Context) (Findings, error) {
-	s.Duration = (s.Duration + 2) / 3
-	return s.rounds(ctx, shortRounds)
+func (f *Findings) LongRounds(ctx context.Context, s Server) error {
+	return f.rounds(ctx, s, longRounds)
 }
 
-func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
-	title := fmt.Sprintf("Aborts of %s rounds: the emulated device with a launch cost of %v", g.name, g.launchCost)
-	table := report.Table{Header: []string{"", "workload", "rounds", "aborted", "predicted from counters", "from flags"}}
-	plot := chart.Bars{
-		Title: title, Y: chart.Axis{Label: "rounds aborted (%)"},
-		Series: []chart.BarSeries{{Name: "measured"}, {Name: "predicted from the server's counters"}, {Name: "predicted from flags and request rate"}},
-	}
-	var fromCounters, fromFlags spread
-	for i, c := range g.cases {
+// ShortRounds is [Findings.LongRounds] with a free bus. It has so many more rounds
+// that a third of the duration does.
+func (f *Findings) ShortRounds(ctx context.Context, s Server) error {
+	s.Duration = (s.Duration + 2) / 3
+	return f.rounds(ctx, s, shortRounds)
+}
+
+func (f *Findings) rounds(ctx context.Context, s Server, g roundsGroup) error {
+	table := report.Table{Header: []string{"workload", "rounds", "aborted", "predicted from counters", "from flags"}}
+	var fromCounters, fromFlags trial.Series
+	for _, c := range g.cases {
 		fmt.Fprintf(s.Log, "%s rounds: %s\n", g.name, c)
 		var sum observation
 		starts := s.Starts
@@ -123,40 +122,25 @@ func (s Server) rounds(ctx context.Context, g roundsGroup) (Findings, error) {
 		}
 		for range starts {
 			if err := s.observe(ctx, c, g.launchCost, &sum); err != nil {
-				return Findings{}, err
+				return err
 			}
 		}
-		n := sum.weight
-		if c.mode == dispatch.Adaptive && sum.rounds < fewestRounds {
-			table.Rows = append(table.Rows, []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", sum.rounds), "too few", "-", "-"})
-			continue
-		}
-		fromCounters.addPoints(sum.fromCounters/n, sum.aborted/n)
-		if sum.fromFlags /= n; !math.IsNaN(sum.fromFlags) {
-			fromFlags.addPoints(sum.fromFlags, sum.aborted/n)
-		}
-		row := []string{fmt.Sprint(i + 1), c.String(), fmt.Sprintf("%.0f", sum.rounds)}
-		for j, share := range []float64{sum.aborted / n, sum.fromCounters / n, sum.fromFlags} {
-			cell := fmt.Sprintf("%.1f%%", 100*share)
-			if math.IsNaN(share) {
-				cell = "unknown"
+		cells := []string{c.String(), fmt.Sprintf("%.0f", sum.rounds), "too few", "-", "-"}
+		if c.mode != dispatch.Adaptive || sum.rounds >= fewestRounds {
+			aborted, counted, planned := sum.aborted/sum.weight, sum.fromCounters/sum.weight, sum.fromFlags/sum.weight
+			fromCounters = append(fromCounters, points(counted, aborted))
+			cells[2], cells[3], cells[4] = fmt.Sprintf("%.1f%%", 100*aborted), fmt.Sprintf("%.1f%%", 100*counted), "unknown"
+			if !math.IsNaN(planned) {
+				fromFlags, cells[4] = append(fromFlags, points(planned, aborted)), fmt.Sprintf("%.1f%%", 100*planned)
 			}
-			row, plot.Series[j].Values = append(row, cell), append(plot.Series[j].Values, 100*share)
 		}
-		table.Rows, plot.Groups = append(table.Rows, row), append(plot.Groups, row[0])
+		table.Rows = append(table.Rows, cells)
 	}
-	errs := []Error{
-		{g.name + " rounds from counters, mean", fromCounters.mean(), points, 0},
-		{g.name + " rounds from counters, worst", fromCounters.worst, points, roundsLimit},
-	}
-	if fromFlags.count > 0 {
-		errs = append(errs,
-			Error{g.name + " rounds from flags, mean", fromFlags.mean(), points, roundsLimit},
-			Error{g.name + " rounds from flags, worst", fromFlags.worst, points, 0})
-	} else {
-		plot.Series = plot.Series[:2]
-	}
-	return Findings{Title: title, Cases: table, Errors: errs, Plots: map[string]chart.Chart{"plan-" + g.name + "-rounds.svg": plot}}, nil
+	title := fmt.Sprintf("Aborts of %s rounds: the emulated device with a launch cost of %v", g.name, g.launchCost)
+	f.sections = append(f.sections, report.Section{Title: title, Tables: []report.Table{table}})
+	f.addErrors(g.name+" rounds", "aborts from counters in points", fromCounters, noLimit, roundsLimit)
+	f.addErrors(g.name+" rounds", "aborts from flags in points", fromFlags, roundsLimit, noLimit)
+	return nil
 }
 
 // observation sums over a workload's starts. The shares of rounds are weighted,
@@ -186,8 +170,8 @@ func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Durat
 	if err != nil {
 		return err
 	}
-	return s.withFilled(ctx, p, []string{"--launch-cost", launchCost.String()}, func(load driver.Config) error {
-		before, err := counters(ctx, load, "hetm", roundCounters...)
+	return s.withFilled(ctx, p, []string{"--launch-cost", launchCost.String()}, func(server *launch.Server, load driver.Config) error {
+		before, err := server.Counters(ctx, "hetm", roundCounters...)
 		if err != nil {
 			return err
 		}
@@ -195,7 +179,7 @@ func (s Server) observe(ctx context.Context, c roundsCase, launchCost time.Durat
 		if err := cmp.Or(err, result.Err()); err != nil {
 			return err
 		}
-		n, err := counters(ctx, load, "hetm", roundCounters...)
+		n, err := server.Counters(ctx, "hetm", roundCounters...)
 		if err != nil {
 			return err
 		}

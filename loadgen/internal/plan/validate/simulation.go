@@ -8,6 +8,8 @@ import (
 	"github.com/hetmcached/hetmcached/loadgen/internal/chart"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model/sim"
+	"github.com/hetmcached/hetmcached/loadgen/internal/report"
+	"github.com/hetmcached/hetmcached/loadgen/internal/trial"
 )
 
 // The limits are the errors that the paper reports against hardware.
@@ -44,79 +46,65 @@ func grid() (list []model.Threads) {
 
 // Simulation compares the chain and the overflow model with simulations of so
 // many transactions for each workload.
-func Simulation(ctx context.Context, transactions int) (Findings, error) {
-	var aborts, contended, throughput, response spread
-	var abortPairs, speedupPairs []pair
+func (f *Findings) Simulation(ctx context.Context, transactions int) error {
+	const suite = "simulation"
+	var aborts, contended, throughput trial.Series
+	var abortPairs []chart.Point
 	for i, t := range grid() {
 		predicted, err := t.Solve()
 		if err := cmp.Or(err, ctx.Err()); err != nil {
-			return Findings{}, err
+			return err
 		}
 		simulated := sim.Threads(t, transactions, uint64(i))
-		aborts.addPoints(predicted.AbortProb, simulated.AbortProb)
+		aborts = append(aborts, points(predicted.AbortProb, simulated.AbortProb))
 		if simulated.AbortProb > 0.1 {
-			contended.addPoints(predicted.AbortProb, simulated.AbortProb)
+			contended = append(contended, aborts[i])
 		}
-		throughput.addPercent(predicted.Throughput, simulated.Throughput)
-		response.addPercent(predicted.Response, simulated.Response)
+		throughput = append(throughput, percent(predicted.Throughput, simulated.Throughput))
 		if t.Count > 1 {
-			abortPairs = append(abortPairs, pair{100 * predicted.AbortProb, 100 * simulated.AbortProb})
-			speedupPairs = append(speedupPairs, pair{predicted.Throughput * t.Serial, simulated.Throughput * t.Serial})
+			abortPairs = append(abortPairs, chart.Point{X: 100 * simulated.AbortProb, Y: 100 * predicted.AbortProb})
 		}
 	}
-	exact, scaled, capacityPlot := capacity(transactions)
-	return Findings{
-		Title: fmt.Sprintf("Against a simulation, not hardware: %.0f workloads of %d transactions", aborts.count, transactions),
-		Errors: []Error{
-			{"abort probability, mean", aborts.mean(), points, abortLimit},
-			{fmt.Sprintf("abort probability, mean of the %.0f above 10%%", contended.count), contended.mean(), points, 0},
-			{"abort probability, worst", aborts.worst, points, 0},
-			{"throughput, mean", throughput.mean(), percent, throughputLimit},
-			{"throughput, worst", throughput.worst, percent, 0},
-			{"response time, mean", response.mean(), percent, 0},
-			{"capacity aborts, mean", exact.mean(), points, capacityLimit},
-			{"capacity aborts, worst", exact.worst, points, 0},
-			{"capacity aborts by the paper's approximation, mean", scaled.mean(), points, 0},
-			{"capacity aborts by the paper's approximation, worst", scaled.worst, points, 0},
-		},
-		Plots: map[string]chart.Chart{
-			"plan-aborts.svg":     scatter("Abort probability on the paper's grid", "attempts aborted (%)", abortPairs),
-			"plan-throughput.svg": scatter("Throughput on the paper's grid", "throughput over one thread's", speedupPairs),
-			"plan-capacity.svg":   capacityPlot,
-		},
-	}, nil
+	overflows, overflowPlot := capacity(transactions)
+	f.addErrors(suite, "abort probability in points", aborts, abortLimit, noLimit)
+	f.addErrors(suite, fmt.Sprintf("the same, of the %d above 10%%", len(contended)), contended, noLimit, noLimit)
+	f.addErrors(suite, "throughput in %", throughput, throughputLimit, noLimit)
+	f.addErrors(suite, "capacity aborts in points", overflows, capacityLimit, noLimit)
+	f.sections = append(f.sections, report.Section{
+		Title:  "Against a simulation, not hardware",
+		Notes:  []string{fmt.Sprintf("%d workloads of %d transactions.", len(aborts), transactions)},
+		Charts: map[string]chart.Chart{"plan-aborts": abortPlot(abortPairs), "plan-capacity": overflowPlot},
+	})
+	return nil
 }
 
-func capacity(trials int) (exact, scaled spread, plot chart.Line) {
+func capacity(trials int) (errors trial.Series, plot chart.Line) {
 	const most, stride = 500, 10
 	plot = chart.Line{
 		Title: "Overflow of 64 sets of 8 ways",
 		X:     chart.Axis{Label: "lines accessed"}, Y: chart.Axis{Label: "transactions that overflow (%)"},
 	}
 	for i, writeProb := range []float64{1, 0.5, 0.1, 0.01} {
-		simulated := sim.SurvivalCurve(l1, most, writeProb, trials, uint64(i))
-		approximated := l1.ScaledSurvivalCurve(most, writeProb)
+		simulated, predicted := sim.SurvivalCurve(l1, most, writeProb, trials, uint64(i)), l1.SurvivalCurve(most, writeProb)
 		seen := chart.Series{Name: fmt.Sprintf("%g%% writes, simulated", 100*writeProb), Scattered: true}
 		expected := chart.Series{Name: fmt.Sprintf("%g%%, predicted", 100*writeProb), Bare: true}
 		for n := 50; n <= most; n += stride {
-			predicted := l1.Overflow(n, writeProb)
-			exact.addPoints(1-predicted, simulated[n])
-			scaled.addPoints(approximated[n], simulated[n])
+			errors = append(errors, points(predicted[n], simulated[n]))
 			seen.Points = append(seen.Points, chart.Point{X: float64(n), Y: 100 * (1 - simulated[n])})
-			expected.Points = append(expected.Points, chart.Point{X: float64(n), Y: 100 * predicted})
+			expected.Points = append(expected.Points, chart.Point{X: float64(n), Y: 100 * (1 - predicted[n])})
 		}
 		plot.Series = append(plot.Series, seen, expected)
 	}
-	return exact, scaled, plot
+	return errors, plot
 }
 
-type pair struct{ predicted, simulated float64 }
-
-func scatter(title, label string, pairs []pair) chart.Line {
-	workloads, most := chart.Series{Name: "a workload of 2 to 4 threads", Scattered: true}, 0.0
-	for _, p := range pairs {
-		workloads.Points, most = append(workloads.Points, chart.Point{X: p.simulated, Y: p.predicted}), max(most, p.simulated)
+func abortPlot(pairs []chart.Point) chart.Line {
+	most := trial.Each(pairs, func(p chart.Point) float64 { return p.X }).Spread().Max
+	return chart.Line{
+		Title: "Abort probability on the paper's grid", X: chart.Axis{Label: "simulated: attempts aborted (%)"}, Y: chart.Axis{Label: "predicted"},
+		Series: []chart.Series{
+			{Name: "a workload of 2 to 4 threads", Points: pairs, Scattered: true},
+			{Name: "no error", Points: []chart.Point{{}, {X: most, Y: most}}, Dashed: true, Bare: true},
+		},
 	}
-	exact := chart.Series{Name: "no error", Points: []chart.Point{{}, {X: most, Y: most}}, Dashed: true, Bare: true}
-	return chart.Line{Title: title, Series: []chart.Series{workloads, exact}, X: chart.Axis{Label: "simulated: " + label}, Y: chart.Axis{Label: "predicted"}}
 }

@@ -1,6 +1,7 @@
 package validate
 
 import (
+	"errors"
 	"io"
 	"testing"
 	"time"
@@ -10,12 +11,9 @@ import (
 )
 
 func TestSimulationIsWithinThePapersErrors(t *testing.T) {
-	f, err := Simulation(t.Context(), 500)
-	if err != nil {
-		t.Fatal(err)
-	}
-	if err := f.Err(); err != nil {
-		t.Errorf("%v\n%s", err, f)
+	var f Findings
+	if err := errors.Join(f.Simulation(t.Context(), 500), f.Err()); err != nil || len(f.errors) != 8 {
+		t.Errorf("%v in %d figures", err, len(f.errors))
 	}
 }
 
@@ -25,16 +23,14 @@ func TestAgainstTheServer(t *testing.T) {
 		t.Fatal(err)
 	}
 	s := Server{Path: path, Starts: 1, Duration: 200 * time.Millisecond, Log: io.Discard}
-	items, err := s.items(t.Context(), []itemsCase{{"20", "273", 20_000, 4}, {"16", "2m", 20, 32}})
-	if err != nil || items.Err() != nil {
-		t.Errorf("%v\n%s", err, items)
-	}
+	var f Findings
+	itemsErr := f.items(t.Context(), s, []itemsCase{{"20", "273", 20_000, 4}, {"16", "2m", 20, 32}})
 	// How often other workloads conflict depends on timing. These never do.
-	rounds, err := s.rounds(t.Context(), roundsGroup{"short", 0, []roundsCase{
+	roundsErr := f.rounds(t.Context(), s, roundsGroup{"short", 0, []roundsCase{
 		{mode: dispatch.Affinity, depth: 32, zipf: 1.2, keys: 1000},
 		{mode: dispatch.Shared, depth: 32, zipf: 1.2, getRatio: 1, keys: 1000},
 	}})
-	if err != nil || rounds.Err() != nil {
-		t.Errorf("%v\n%s", err, rounds)
+	if err := errors.Join(itemsErr, roundsErr, f.Err()); err != nil || len(f.errors) < 5 {
+		t.Errorf("%v\n%v", err, f.sections)
 	}
 }
