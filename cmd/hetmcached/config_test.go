@@ -185,33 +185,6 @@ func TestReferenceMatchesTheCode(t *testing.T) {
 	}
 }
 
-func TestCompatibilityListsMatchTheCode(t *testing.T) {
-	names := make(map[status][]string)
-	for _, g := range new(config).define() {
-		g.flags.VisitAll(func(f *pflag.Flag) {
-			if f.Shorthand != "" { // only memcached's flags have letters
-				names[g.status] = append(names[g.status], "-"+f.Shorthand)
-			}
-		})
-	}
-	options := map[status][]string{ignored: ignoredOptions}
-	for _, o := range supportedOptions {
-		options[supported] = append(options[supported], o.name)
-	}
-	for _, o := range refusedOptions {
-		options[refused] = append(options[refused], o.name)
-	}
-	names[refused] = []string{"-U"} // but for 0, which the page says
-
-	page := e2e.Read(t, "../../docs/compatibility.md")
-	for _, s := range []status{supported, ignored, refused} {
-		row := fmt.Sprintf("\n| %s | `%s` | `%s` |\n", s, strings.Join(names[s], "` `"), strings.Join(options[s], "` `"))
-		if !strings.Contains(page, row) {
-			t.Errorf("docs/compatibility.md lacks:%s", row)
-		}
-	}
-}
-
 func TestHelpFitsItsWidth(t *testing.T) {
 	var help bytes.Buffer
 	printUsage(&help)

@@ -127,7 +127,7 @@ func (c *config) dispatchFlags(f *pflag.FlagSet) {
 func (c *config) regionFlags(f *pflag.FlagSet) {
 	r := &c.cache.Region
 	f.Var(choice(&r.Policy, "", hetm.FavorCPU, hetm.FavorDevice, hetm.MostCommits), "conflict-policy", "`NAME` of the rule that settles conflicts between the sides: favor-cpu, favor-device or most-commits (default favor-cpu)")
-	f.Var(choice(&r.Guest, "", hetm.TinySTM, hetm.TL2, hetm.McRT, hetm.TSX), "cpu-tm", "`NAME` of the CPU's guest: tinystm, tl2, mcrt, or tsx where the processor has RTM (default mcrt)")
+	f.Var(choice(&r.Guest, "", hetm.TinySTM, hetm.TL2, hetm.McRT, hetm.TSX), "cpu-tm", "`NAME` of the CPU's transactional memory: tinystm, tl2, mcrt, or tsx where the processor has RTM (default mcrt)")
 	f.Var(count(&r.Retries), "retries", "a CPU transaction runs alone after `N` optimistic attempts (default 8)")
 	f.Var(duration(&r.RoundLength), "round-length", "the longest `TIME` for which a round executes (default 1ms)")
 	f.Var(size(&r.Granule, 0), "granule", "the `SIZE` that one bit of the device's bitmaps covers: a power of two from 64 to 64k (default 64)")
@@ -137,7 +137,7 @@ func (c *config) regionFlags(f *pflag.FlagSet) {
 
 func (c *config) emulatorFlags(f *pflag.FlagSet) {
 	e := &c.emulator
-	f.Var(choice(&e.Guest, "", devices.PRSTM, devices.Redux), "device-tm", "`NAME` of the device's guest: prstm or redux (default prstm)")
+	f.Var(choice(&e.Guest, "", devices.PRSTM, devices.Redux), "device-tm", "`NAME` of the device's transactional memory: prstm or redux (default prstm)")
 	f.Var(count(&e.Threads), "device-threads", "run kernels on `N` threads (default one per 128 requests, up to half the cores)")
 	f.Var(choice(&c.bus, "free", "free", "pcie"), "bus", "`PRESET` for the next three flags: free or pcie")
 	f.Var(duration(&e.Bus.Latency), "bus-latency", "the `TIME` added to each transfer")
