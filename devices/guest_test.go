@@ -163,3 +163,18 @@ func TestTheBusChargesAndCounts(t *testing.T) {
 		t.Errorf("%+v in %v", c, took)
 	}
 }
+
+// The clock does not move again while a commit writes back, so only its locks can warn a reader.
+func TestPRSTMHeedsACommitThatBeganBeforeTheSnapshot(t *testing.T) {
+	b := openEmulator(t, EmulatorOptions{Guest: PRSTM, Threads: 2}, 4096, 1, nil).(*emulator).board
+	g, reader := b.guest.(*prSTM), b.threads[1]
+	g.lockOf(0).Store(locked) // by thread 0
+	g.clock.Add(1)
+	g.begin(reader)
+	defer func() {
+		if p := recover(); p != doomed {
+			t.Errorf("the read of a line that is being written ended with %v", p)
+		}
+	}()
+	g.read(reader, 0, make([]byte, 8))
+}

@@ -373,3 +373,29 @@ func TestCapacityFailuresAreProbedLessOften(t *testing.T) {
 		t.Errorf("%d capacity aborts", n)
 	}
 }
+
+func TestTheOutputLimitSpansLaunches(t *testing.T) {
+	b := newBench(t, Options{Mode: Affinity, MaxBatch: 2})
+	j := job(Device, 10, 0)
+	j.OutputLimit = 5
+	if b.Run(j); ranOn(j, Device) != 5 || ranOn(j, CPU) != 5 {
+		t.Errorf("%d of 10 ran on the device, with a byte of output each", ranOn(j, Device))
+	}
+}
+
+// The device goes between the choice of a queue and the wait in it.
+func TestNoJobQueuesForADeviceThatHasGone(t *testing.T) {
+	b := newBench(t, Options{Mode: Affinity})
+	j := job(Device, 1, 0)
+	b.begin(j)
+	q := b.route(j, false)
+	if err := b.region.Close(); err != nil || q != &b.gpuQ {
+		t.Fatalf("routed to GPUQ: %v; Close: %v", q == &b.gpuQ, err)
+	}
+	var returned atomic.Bool
+	go func() { returned.Store(b.await(j, q) == nil) }()
+	await(t, "the job come back or queue", func() bool { return returned.Load() || b.Stats().GPUQ > 0 })
+	if !returned.Load() || len(q.places) != 0 {
+		t.Errorf("%d requests wait for nobody, in %d places", b.Stats().GPUQ, len(q.places))
+	}
+}

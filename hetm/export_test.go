@@ -46,3 +46,14 @@ func LoadAsTheOrecChanges(tx Tx, addr int) (accepted bool) {
 
 // SharedClock returns TL2's clock.
 func (r *Region) SharedClock() uint64 { return r.sharedClock.Load() }
+
+// ValidatesInsideItsEpoch reports whether McRT's commit validates after it has
+// joined an epoch. Its one read has the worker's count of commits for an orec, so
+// joining is what spoils it.
+func ValidatesInsideItsEpoch(tx Tx) (aborted bool) {
+	s := tx.(*mcRT).stm
+	s.table.orecs, s.reads = unsafe.Slice(&s.worker.log.commits, 1), txset.Spans{{}}
+	defer func() { aborted = recover() == conflicted }()
+	s.publish(nil)
+	return false
+}

@@ -218,3 +218,12 @@ func TestPausesAreCountedByLength(t *testing.T) {
 		t.Errorf("a pause of %v is counted as %v", s.PauseTime, s.Pauses)
 	}
 }
+
+// Otherwise a commit that overwrites what this one read could be in an earlier cut.
+func TestACommitJoinsItsEpochBeforeItValidates(t *testing.T) {
+	do(t, quietRig(t, hetm.Options{Guest: hetm.McRT}).worker, func(tx hetm.Tx) {
+		if !hetm.ValidatesInsideItsEpoch(tx) {
+			t.Error("it validated first")
+		}
+	})
+}
