@@ -18,9 +18,10 @@ type Source struct {
 	// Device names the device that the cache was given, or is empty for none.
 	Device string
 	// DeviceName and DeviceKind label hetm_device_info, which is left out without
-	// a name. DeviceMemory is in bytes, or 0 if the device has none of its own.
+	// a name.
 	DeviceName, DeviceKind string
-	DeviceMemory           int64
+	// DeviceMemory is in bytes, or 0 if the device has none of its own.
+	DeviceMemory int64
 	// Dispatch is how work is shared with the device, or empty to leave it unsaid.
 	Dispatch dispatch.Mode
 	// MemoryNeeded is the resident memory that a full cache will take, and

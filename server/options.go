@@ -32,7 +32,9 @@ const (
 )
 
 // Setting is one line of "stats settings".
-type Setting struct{ Name, Value string }
+type Setting struct {
+	Name, Value string // as the line shows them
+}
 
 // Options configures a server. The zero value of every field picks its default.
 // Callbacks may be called from several goroutines at once.

@@ -9,10 +9,10 @@ import (
 // Stats is a snapshot of a server's counters since it started. "stats reset"
 // changes what the stats command shows, never these.
 type Stats struct {
-	Started  time.Time
-	Commands Commands
+	Started  time.Time // when New made the server
+	Commands Commands  // of every protocol
 
-	BytesRead, BytesWritten uint64
+	BytesRead, BytesWritten uint64 // of requests and of replies
 
 	Conns         int    // open now
 	MaxConns      int    // Options.MaxConns
@@ -38,17 +38,17 @@ type Stats struct {
 // A retrieval counts once per key.
 type Commands struct {
 	Gets                   uint64 // cmd_get
-	GetHits, GetMisses     uint64
-	GetExpired             uint64
+	GetHits, GetMisses     uint64 // get_hits, get_misses
+	GetExpired             uint64 // get_expired
 	Sets                   uint64 // cmd_set: every storage command, cas included
 	Touches                uint64 // cmd_touch
-	TouchHits, TouchMisses uint64
-	DeleteHits             uint64
-	DeleteMisses           uint64
-	IncrHits, IncrMisses   uint64
-	DecrHits, DecrMisses   uint64
-	CASHits, CASMisses     uint64
-	CASBadValue            uint64
+	TouchHits, TouchMisses uint64 // touch_hits, touch_misses
+	DeleteHits             uint64 // delete_hits
+	DeleteMisses           uint64 // delete_misses
+	IncrHits, IncrMisses   uint64 // incr_hits, incr_misses
+	DecrHits, DecrMisses   uint64 // decr_hits, decr_misses
+	CASHits, CASMisses     uint64 // cas_hits, cas_misses
+	CASBadValue            uint64 // cas_badval
 	Flushes                uint64 // cmd_flush
 	Meta                   uint64 // cmd_meta: the me command, as in memcached
 	TooLarge               uint64 // store_too_large
@@ -86,7 +86,8 @@ type Histogram struct {
 	// Counts[i] is the requests slower than LatencyBound(i-1) and no slower
 	// than LatencyBound(i). The last bucket also takes everything slower.
 	Counts [LatencyBuckets]uint64
-	Sum    time.Duration
+	// Sum is the latencies of all those requests, added up.
+	Sum time.Duration
 }
 
 // LatencyBound is the upper bound of a Histogram's bucket: 4 µs, doubling.
