@@ -33,7 +33,7 @@ type Batch struct {
 
 	cache *Cache
 	lane  int
-	own   bool // it is the cache's, and so are the Pages that it returns
+	own   bool // it is the cache's: InPlace gives each large value memory of its own
 	job   dispatch.Job[*Batch]
 	phase phase
 	host  host
@@ -260,7 +260,7 @@ func (b *Batch) bind(c *Cache) {
 		panic("cache: Batch given to a second cache before Reset")
 	}
 	b.cache, b.lane, b.job = c, int(c.nextLane.Add(1))%len(c.lanes), dispatch.Job[*Batch]{Data: b}
-	b.host = host{Cache: c}
+	b.host, b.device, b.states = host{Cache: c}, space.Writer{}, nil // a cache that was closed settles no rooms
 	b.txn = txn{layout: &c.layout, host: &b.host, scratch: new(scratch), buffer: b.txn.buffer}
 }
 

@@ -38,6 +38,7 @@ type Cache struct {
 	flushAt     atomic.Uint32 // a moment, or never; written under admin.mu
 	fullIndexes atomic.Uint64 // by partition: at its largest and full, with eviction off
 	restoring   atomic.Bool
+	crowding    atomic.Int32 // calls of Update that need the indexes no smaller than they are
 	onEvict     atomic.Pointer[func(Item)]
 
 	_             [hetm.LineSize]byte

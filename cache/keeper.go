@@ -79,10 +79,11 @@ func (c *Cache) followLimit() (more bool) {
 		heap.SetLimit(max(goal, current-heap.Available()))
 		return true
 	case current > goal, limit < c.memory && heap.Available() < 0:
-		e := newEffort(0)
-		return k.cleaner.step(anywhere, &e)
+		for e := newEffort(0); !more && e.misses < 2*orderlyMisses; e.misses++ {
+			more = k.cleaner.step(anywhere, &e)
+		}
 	}
-	return false
+	return more
 }
 
 // Errors of SetLimit.

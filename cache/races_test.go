@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/hetmcached/hetmcached/cache/internal/space"
+	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 )
 
@@ -142,4 +143,57 @@ func TestAnAppendSeesAReplacementOfItsBase(t *testing.T) {
 	c.Do(&b)
 	v, _ := c.Get("k")
 	expect(t, "the new value, extended", bytes.Equal(v, append(valueOf(k, 5000), "tail"...)), true)
+}
+
+func TestCloseWaitsForTheCopyOfAGet(t *testing.T) {
+	value := make([]byte, 1<<20)
+	for range 20 {
+		c, err := New(Options{Memory: 4 << 20})
+		if err != nil {
+			t.Fatal(err)
+		}
+		expect(t, "set", c.Set("k", value, 0), nil)
+		reading, done := make(chan struct{}, 1), make(chan struct{})
+		go func() {
+			defer close(done)
+			for found := true; found; _, found = c.Get("k") {
+				select {
+				case reading <- struct{}{}:
+				default:
+				}
+			}
+		}()
+		for range 3 {
+			<-reading
+		}
+		if err := c.Close(); err != nil {
+			t.Error(err)
+			c.Delete("k")
+		}
+		<-done
+	}
+}
+
+func TestABatchTakesNothingAlongFromAClosedCache(t *testing.T) {
+	o := Options{Dispatch: dispatch.Options{Mode: dispatch.Affinity, Device: emulator(t, devices.EmulatorOptions{})}}
+	closed, err := New(o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	b, ready := new(Batch), make(chan struct{})
+	for i := range 100 {
+		b.Add(Set, key("k", i))
+	}
+	if closed.Submit(b, func() { close(ready) }) {
+		<-ready
+	}
+	expect(t, "close", closed.Close(), nil)
+	b.Reset()
+
+	c := open(t, Options{Memory: 2 << 20})
+	for i := range 100 {
+		b.Add(Set, key("k", i))
+	}
+	c.Do(b)
+	expect(t, "items", held(c, "k", 0, 100), 100)
 }

@@ -35,7 +35,9 @@ const (
 
 	// A request gives up when it has found nothing to clean this many times in a row.
 	mostMisses = 2000
-	anywhere   = -1 // as a partition
+	// After this many, it looks in every queue.
+	orderlyMisses = 32
+	anywhere      = -1 // as a partition
 )
 
 // effort is what one request has spent on cleaning.
@@ -47,6 +49,13 @@ type effort struct {
 func newEffort(blocks int) effort { return effort{spent: -blocks * effortPerBlock * blobsPerSegment} }
 
 func (e *effort) below(segments int) bool { return e.spent < segments*blobsPerSegment }
+
+func (e *effort) mercy() mercy {
+	if e.below(mercifulEffort) {
+		return spareUsed
+	}
+	return spareNone
+}
 
 // supply gets an operation what its last run lacked. It reports false if there is no memory for that.
 func (c *Cache) supply(t *txn, op *Op, lane int) bool {
@@ -112,7 +121,7 @@ func (c *Cache) freeBlocks(n, lane, home int, now seconds) bool {
 // its rooms are taken where nothing can be cleaned.
 func (c *Cache) readyDeviceRoom(lane int, now seconds) {
 	if c.deviceInserts.Load() && c.deviceInserts.Swap(false) {
-		c.freeBlocks(min(c.layout.Partitions, c.layout.Limit/128+1), lane, anywhere, now)
+		c.freeBlocks(min(c.layout.Partitions, c.layout.Limit/128+1, c.heap.Freeable()), lane, anywhere, now)
 	}
 }
 
@@ -190,6 +199,8 @@ func (k *cleaner) step(home int, e *effort) (progressed bool) {
 		return true
 	case c.noEvict:
 		return k.trimIndexes()
+	case e.misses >= orderlyMisses:
+		return k.evict(home, space.AnyQueue, e.mercy(), e)
 	case e.below(orderlyEffort):
 		return k.evict(home, space.InOrder, spareUsed, e)
 	case e.below(mercifulEffort):

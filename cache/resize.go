@@ -74,11 +74,9 @@ func (c *Cache) keepSlots(partition, lane int, now seconds) {
 	l := &c.layout
 	full := func() bool { return float64(c.census.Load().items(partition)) >= fullLoad*float64(l.partitionSlots()) }
 	for e, more := newEffort(0), true; more && full() && e.below(2*mercifulEffort); {
-		k, m := c.cleanerFor(lane, now), spareUsed
-		if e.spent += blobsPerSegment; !e.below(mercifulEffort) {
-			m = spareNone
-		}
-		more = k.sweepDue(partition) || !c.noEvict && k.evict(partition, space.SmallOnly, m, &e)
+		k := c.cleanerFor(lane, now)
+		e.spent += blobsPerSegment
+		more = k.sweepDue(partition) || !c.noEvict && k.evict(partition, space.SmallOnly, e.mercy(), &e)
 		k.mu.Unlock()
 	}
 	if bit := uint64(1) << partition; c.noEvict && full() {
@@ -155,7 +153,7 @@ func (k *cleaner) resize(partition int, b bounds) bool {
 	switch {
 	case grows && cursor == 0:
 		wide = b.middle()
-	case !grows && wide <= b.high:
+	case !grows && (wide <= b.high || c.crowding.Load() > 0):
 		return false
 	case cursor == 0:
 		narrow, cursor = b.middle(), l.shards
@@ -235,6 +233,24 @@ func (c *Cache) makeSlot(hash uint64, lane int, now seconds) bool {
 	k := c.cleanerFor(lane, now)
 	defer k.mu.Unlock()
 	k.evictFromSets(hash)
+	return true
+}
+
+// makeSlots frees many slots in a key's partition: by a quarter more sets, or
+// else by evicting. It reports false if it can do neither.
+func (c *Cache) makeSlots(hash uint64, lane int, now seconds) bool {
+	l := &c.layout
+	p := l.partitionOf(hash)
+	had := c.peekShape(p).sets(l.shardOf(hash))
+	if sets := min(max(had+1+had/4, leastSets), l.maxSets); sets > had && c.tune(p, bounds{sets, sets}, urgentSteps, lane, now) {
+		return true
+	}
+	k, e := c.cleanerFor(lane, now), newEffort(0)
+	defer k.mu.Unlock()
+	if swept := k.sweepDue(p); swept || c.noEvict {
+		return swept
+	}
+	k.evict(p, space.SmallOnly, spareUsed, &e)
 	return true
 }
 

@@ -21,13 +21,9 @@ func (c *Cache) one(op Op) Result {
 	defer c.recycle(b)
 	b.Ops, b.InPlace = append(b.Ops, op), true
 	r := c.Do(b)[0].Result
-	if r.Pages.Len() == 0 {
+	if len(r.Value) <= MaxInline {
 		r.Value = bytes.Clone(r.Value)
-		return r
 	}
-	r.Value = make([]byte, r.Pages.Len())
-	copyOut(r.Value, r.Pages.hold, 0)
-	r.Pages.Release()
 	return r
 }
 

@@ -14,6 +14,13 @@ const MaxTxOps = 1024
 // txOverhead is room for the headers and keys of MaxTxOps items.
 const txOverhead = MaxTxOps * (longestStart + itemAlign)
 
+const (
+	// After fewSlotLacks attempts that lacked a slot, one more slot is not the cure.
+	fewSlotLacks = 8
+	// mostLacks ends a transaction that no cleaning satisfies.
+	mostLacks = 256
+)
+
 // ErrTxTooLarge reports a transaction past MaxTxOps or Cache.MaxTxBytes.
 var ErrTxTooLarge = errors.New("cache: transaction too large")
 
@@ -29,6 +36,9 @@ type update struct {
 	batch *Batch
 	fn    func(*Tx) error
 	err   error // what Update will return
+
+	lacks, slotLacks int // attempts that lacked anything, and those that lacked a slot
+	spare            int // blocks that were freed for the last
 
 	// Of the latest attempt.
 	steps []*step // those past the length are for reuse
@@ -51,7 +61,8 @@ type interruption struct{ err error }
 // that error. fn may run more than once, so it must do nothing that cannot be
 // repeated; it must not block, recover panics or call the Cache.
 //
-// A committed item can still be evicted later, on its own.
+// It returns ErrNoMemory if what fn stores cannot be in the cache at once, beside
+// the large values that are held. A committed item can still be evicted later, on its own.
 func (c *Cache) Update(fn func(tx *Tx) error) error {
 	b := c.batches.Get().(*Batch)
 	defer c.recycle(b)
@@ -63,7 +74,7 @@ func (c *Cache) Update(fn func(tx *Tx) error) error {
 		b.update = &update{batch: b}
 	}
 	u := b.update
-	defer func() { u.undo(); u.fn = nil }() // all that was not settled, even after a panic
+	defer u.end()
 	u.fn, b.txn.moment = fn, c.begin(true)
 	b.host.inPlace, b.host.denied, b.host.writer.Anywhere = true, false, c.noEvict
 	b.job.Requests = append(b.job.Requests[:0], dispatch.Request{Kind: kindUpdate})
@@ -73,7 +84,7 @@ func (c *Cache) Update(fn func(tx *Tx) error) error {
 //nolint:errorlint // these errors are never wrapped
 func (u *update) commit() error {
 	b := u.batch
-	for spare := 0; ; {
+	for {
 		b.cache.dispatcher.Run(&b.job)
 		switch u.err {
 		case nil:
@@ -81,7 +92,7 @@ func (u *update) commit() error {
 			return nil
 		case errReplacedInUpdate:
 		case errLacks:
-			if u.undo(); !u.supply(&spare) {
+			if u.undo(); !u.supply() {
 				return ErrNoMemory
 			}
 		default:
@@ -91,22 +102,53 @@ func (u *update) commit() error {
 }
 
 // supply makes room between attempts, so that cleaning cannot evict what the
-// transaction has written. spare is how many blocks the last attempt had.
-func (u *update) supply(spare *int) bool {
+// transaction has written. It reports whether another attempt could succeed.
+func (u *update) supply() bool {
+	u.lacks++
+	switch {
+	case u.lacks > mostLacks:
+		return false
+	case u.batch.txn.lack.what == wantSlot:
+		return u.supplySlots()
+	}
+	return u.supplyBlocks()
+}
+
+func (u *update) supplySlots() bool {
 	b := u.batch
 	c, t := b.cache, &b.txn
-	if t.lack.what == wantSlot {
+	if u.slotLacks++; u.slotLacks <= fewSlotLacks {
 		return c.widen(MaxTxOps, b.lane, t.now) || c.makeSlot(t.hash, b.lane, t.now)
+	}
+	// The transaction's own keys fill the shard, and they are gone between attempts.
+	if u.slotLacks == fewSlotLacks+1 {
+		c.crowding.Add(1)
+	}
+	return c.makeSlots(t.hash, b.lane, t.now)
+}
+
+func (u *update) supplyBlocks() bool {
+	b := u.batch
+	c, t, l := b.cache, &b.txn, &b.cache.layout
+	if t.lack.what == wantPages && c.heap.Holding() && !c.heap.WillFit(u.taken) {
+		return false
 	}
 	// How much more the function will store is not known. Asking for a multiple
 	// keeps the attempts few, and what is left over serves later writes.
-	l, had := &c.layout, c.heap.Available()
-	took := u.taken>>l.Shift + 1
-	most := (c.MaxTxBytes()+txOverhead)>>l.Shift*9/8 + 2*l.Partitions
-	*spare = min(max(2*took, min(8*took, l.Limit/16), 2**spare), most, l.Limit-4*l.Partitions)
-	c.freeBlocks(*spare, b.lane, anywhere, t.now)
-	privatized := t.lack.what == wantPages && c.heap.Privatize(*spare)
-	return !c.noEvict && c.heap.Available() >= took || privatized || c.heap.Available() > had
+	had, took := c.heap.Available(), u.taken>>l.Shift+1
+	most := min((c.MaxTxBytes()+txOverhead)>>l.Shift*9/8+2*l.Partitions, l.Limit-4*l.Partitions, max(c.heap.Freeable(), 1))
+	u.spare = min(max(2*took, min(8*took, l.Limit/16), 2*u.spare), most)
+	freed := c.freeBlocks(u.spare, b.lane, anywhere, t.now)
+	privatized := t.lack.what == wantPages && c.heap.Privatize(u.spare)
+	return freed && !c.noEvict || privatized || c.heap.Available() > had
+}
+
+// end gives back all that was not settled, even after a panic.
+func (u *update) end() {
+	if u.undo(); u.slotLacks > fewSlotLacks {
+		u.batch.cache.crowding.Add(-1)
+	}
+	u.fn, u.lacks, u.slotLacks, u.spare = nil, 0, 0, 0
 }
 
 // errUndo aborts the transaction, whose own error is in update.err. Passing that

@@ -96,14 +96,15 @@ func (v *values) keep(value []byte) []byte {
 }
 
 // deliver ends the pin of a final operation: a get's goes to its caller, or is
-// copied to the place that it has kept in the buffer.
+// copied, to new memory or to the place that it has kept in the buffer.
 func (b *Batch) deliver(op *Op, s *opState) {
 	switch r := &op.Result; {
 	case op.Kind != Get || r.Status != OK:
 	case b.lends():
 		r.Pages.hold, s.pin = s.pin.Lend(), space.Hold{}
 	case b.InPlace:
-		r.Pages.hold, s.pin = s.pin, space.Hold{}
+		r.Value = make([]byte, s.pin.Len())
+		copyOut(r.Value, s.pin, 0)
 	default:
 		copyOut(r.Value, s.pin, 0)
 	}

@@ -140,14 +140,25 @@ func (h *Heap) WillFit(size int) bool {
 	return int(h.lent.Load())<<h.Shift+size <= h.holdable()
 }
 
-func (h *Heap) canHold(size int) bool {
-	return max(int(h.held.Load()), int(h.pinned.Load())<<h.Shift)+size <= h.holdable()
+// Freeable returns how many blocks would be available if all that is not held were evicted.
+func (h *Heap) Freeable() int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.unheld() >> h.Shift
+}
+
+func (h *Heap) canHold(size int) bool { return size <= h.unheld() }
+
+func (h *Heap) unheld() int {
+	return h.holdable() - max(int(h.held.Load()), int(h.pinned.Load())<<h.Shift)
 }
 
 // holdable is the bytes that evicting everything would leave for holds.
 func (h *Heap) holdable() int {
 	const headAndEnds = 2
-	return (h.CurrentLimit() - h.indexTotal() - h.open.len - headAndEnds) << h.Shift
+	// Open segments are evicted last. Under a lowered limit they can be most of the memory.
+	limit := h.CurrentLimit()
+	return (limit - h.indexTotal() - min(h.open.len, limit/8) - headAndEnds) << h.Shift
 }
 
 // Lend marks a hold that leaves the cache's own calls, and so may last for any time.

@@ -130,6 +130,7 @@ const (
 	InOrder   Search = iota
 	AtRandom         // for when the oldest segments are all in use
 	SmallOnly        // for when the home partition is short of slots, not bytes
+	AnyQueue         // for when the queue whose turn it is has only large values that are held
 )
 
 // Coldest returns the next victim, or false if there is none for now. Among
@@ -145,6 +146,10 @@ func (h *Heap) Coldest(home int, how Search, v *Visit) (Victim, bool) {
 	if id := h.large.queues[Probation].last(); !large && how == AtRandom && id != none && h.hasLived(h.blob(uint32(id)).born) {
 		q, large = Probation, true
 	}
+	if how == AnyQueue {
+		q = Queue(rand.IntN(int(Heads)))
+		large = h.large.queues[q].len > 0 && rand.IntN(2) == 0
+	}
 	if large {
 		return h.oldestBlob(q), true
 	}
@@ -152,14 +157,27 @@ func (h *Heap) Coldest(home int, how Search, v *Visit) (Victim, bool) {
 		return Victim{Segment: v, Queue: v.Queue, Epitaph: h.epitaph(v.Queue, false, h.blocks[v.block].born)}, true
 	}
 	for q := range h.large.queues {
-		if h.large.queues[q].len > 0 {
+		if h.large.queues[q].len > 0 && how != AnyQueue {
 			return h.oldestBlob(Queue(q)), true
 		}
 	}
-	if id := h.open.last(); id != none {
-		h.close(id)
-	}
+	h.closeOldest()
 	return Victim{}, false
+}
+
+// closeOldest makes a victim of an open segment. One of heads is never evicted,
+// so it is closed only if compacting it will free a block, or no large value is left.
+func (h *Heap) closeOldest() {
+	for id := h.open.last(); id != none; id = h.links.newerThan(id) {
+		switch b := &h.blocks[id]; {
+		case b.queue != Heads:
+			h.close(id)
+			return
+		case int(b.dead.Load()) >= fillWord(b.fill.Load()).end() || h.large.bytes == [Heads]int{}:
+			h.abandon(id)
+			return
+		}
+	}
 }
 
 // abandon closes a segment that no one fills, so that its empty part can be won back.

@@ -51,8 +51,13 @@ func (h *Heap) enter(id int, v *Visit) bool {
 
 // claim is enter for a segment that is to be emptied.
 func (h *Heap) claim(id int, v *Visit) bool {
+	wasOpen := h.blocks[id].open
 	h.close(id)
-	return h.enter(id, v)
+	entered := h.enter(id, v)
+	if wasOpen && !entered {
+		h.abandon(id)
+	}
+	return entered
 }
 
 // Free ends the visit of a segment that holds no live item any more.
