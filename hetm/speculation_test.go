@@ -63,9 +63,10 @@ func TestTheCPUKeepsARoundThatTheDeviceWinsButNeverDelivers(t *testing.T) {
 		var wg sync.WaitGroup
 		rival := sync.OnceFunc(func() { r.cpuRival(&wg, make([]int64, 1)) })
 		r.device.SetHook(func(p faulty.Phase) error {
-			if p == faulty.Launch {
+			switch p {
+			case faulty.Launch:
 				rival()
-			} else if p == failing {
+			case failing:
 				return errors.New("broken")
 			}
 			return nil
