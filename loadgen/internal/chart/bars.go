@@ -7,18 +7,21 @@ import (
 	"slices"
 )
 
-// Bars is a chart with one group of bars per category.
+// Bars is a chart with one group of bars per category. They lie on their side,
+// so that every bar has room for its value however many there are.
 type Bars struct {
 	Title string
-	// Y labels the axis, which is linear: a bar's length must be its value.
-	Y      string
+	// Unit labels the axis, which is linear: a bar's length must be its value.
+	Unit   string
 	Groups []string
 	Series []BarSeries
 	// Par names a line at 1, if the values are ratios to something.
 	Par string
+	// Note is a caveat that must stay with the chart wherever it is shown.
+	Note string
 }
 
-// BarSeries has one value for each group; NaN leaves a gap.
+// BarSeries has one value for each group; NaN leaves a gap, and none is negative.
 type BarSeries struct {
 	Name   string
 	Values []float64
@@ -43,60 +46,43 @@ func (b Bars) SVG() string {
 	for _, s := range b.Series {
 		names, values = append(names, legendEntry{s.Name, square(len(names))}), append(values, s.Values...)
 	}
-	c := newCanvas(b.Title, names)
 	if b.Par != "" {
-		values = append(values, 1)
+		names, values = append(names, legendEntry{b.Par, parLine("M18 -7v14")}), append(values, 1)
 	}
-	y := c.yAxis(Axis{Label: b.Y}, values)
-	base := y.at(0)
-	groupWidth := (plotRight - plotLeft) / float64(len(b.Groups))
-	barWidth := min(56, 0.84*groupWidth/float64(len(b.Series)))
-	for i, s := range b.Series {
-		for g, v := range s.Values[:min(len(s.Values), len(b.Groups))] {
-			if !(Axis{}).shows(v) {
+	const barHeight, gap, labelWidth = 12.0, 8.0, 34.0
+	left, groupHeight := plotLeft, barHeight*float64(len(b.Series))+gap
+	for _, group := range b.Groups {
+		left = max(left, textWidth(group)+16)
+	}
+	c := newCanvas(b.Title, names, groupHeight*float64(len(b.Groups)))
+	x := c.xAxis(Axis{Label: b.Unit}, values, left, plotRight-labelWidth)
+	for g, group := range b.Groups {
+		top := c.top + float64(g)*groupHeight
+		c.text(left-8, top+groupHeight/2+4, `text-anchor="end"`, group)
+		for i, s := range b.Series {
+			if g >= len(s.Values) || !(Axis{}).shows(s.Values[g]) {
 				continue
 			}
-			x := plotLeft + (float64(g)+0.5)*groupWidth + (float64(i)-float64(len(b.Series))/2)*barWidth
-			top := min(base, y.at(v))
+			v, y := s.Values[g], top+gap/2+float64(i)*barHeight
+			end := x.at(v)
 			fmt.Fprintf(c, `<rect x="%.1f" y="%.1f" width="%.1f" height="%.1f" fill="%s"><title>%s, %s: %s</title></rect>`+"\n",
-				x, top, 0.94*barWidth, math.Abs(base-y.at(v)), colour(i),
-				html.EscapeString(b.Groups[g]), html.EscapeString(s.Name), Compact(v))
-			if barWidth >= 22 {
-				if b.Par != "" {
-					// A label just under the line would be struck through.
-					if v = math.Round(100*v) / 100; top > y.at(1) && top < y.at(1)+16 {
-						top = y.at(1)
-					}
-				}
-				c.text(x+0.47*barWidth, top-4, `text-anchor="middle" font-size="10"`, Compact(v))
+				left, y, end-left, barHeight-1, colour(i), html.EscapeString(group), html.EscapeString(s.Name), Compact(v))
+			if b.Par != "" && v < 1 && end+labelWidth > x.at(1) {
+				end = x.at(1) // or the line would strike the label through
 			}
+			c.text(end+4, y+barHeight-2.5, `font-size="11"`, Compact(math.Round(100*v)/100))
 		}
 	}
 	if b.Par != "" {
-		fmt.Fprintf(c, `<path d="M%.1f %.1fH%.1f" stroke="#24292f" stroke-dasharray="4 3"/>`+"\n", plotLeft, y.at(1), plotRight)
-		c.text(plotRight, c.top-8, `text-anchor="end"`, "- - - "+b.Par)
+		fmt.Fprintln(c, parLine(fmt.Sprintf("M%.1f %.1fV%.1f", x.at(1), c.top, c.bottom)))
 	}
-	return c.finish(b.labelGroups(c, groupWidth))
+	if b.Note == "" {
+		return c.finish(54)
+	}
+	c.text(plotLeft, c.bottom+64, `font-style="italic"`, b.Note)
+	return c.finish(76)
 }
 
-// labelGroups slants the labels if they would collide, and returns the height
-// that they take.
-func (b Bars) labelGroups(c *canvas, groupWidth float64) float64 {
-	var widest float64
-	for _, group := range b.Groups {
-		widest = max(widest, textWidth(group))
-	}
-	slant := widest > groupWidth
-	for g, group := range b.Groups {
-		x, y := plotLeft+(float64(g)+0.5)*groupWidth, c.bottom+18
-		attributes := `text-anchor="middle"`
-		if slant {
-			attributes = fmt.Sprintf(`text-anchor="end" transform="rotate(-30 %.1f %.1f)"`, x, y)
-		}
-		c.text(x, y, attributes, group)
-	}
-	if slant {
-		return 32 + widest/2
-	}
-	return 32
+func parLine(path string) string {
+	return `<path d="` + path + `" stroke="#24292f" stroke-dasharray="4 3"/>`
 }

@@ -52,7 +52,7 @@ func square(series int) string {
 }
 
 // newCanvas draws the title and the legend, and places the plot below them.
-func newCanvas(title string, legend []legendEntry) *canvas {
+func newCanvas(title string, legend []legendEntry, height float64) *canvas {
 	c := &canvas{title: title}
 	c.text(plotLeft, 24, `font-size="15" font-weight="600"`, title)
 	x, y := plotLeft, 48.0
@@ -66,10 +66,10 @@ func newCanvas(title string, legend []legendEntry) *canvas {
 		}
 		fmt.Fprintf(c, `<g transform="translate(%.1f %.1f)">%s</g>`+"\n", x, y-4, entry.sample)
 		c.text(x+sampleWidth, y, "", name)
-		x += sampleWidth + 12 + textWidth(name)
+		x += sampleWidth + 20 + textWidth(name)
 	}
 	c.top = y + 22
-	c.bottom = c.top + plotHeight
+	c.bottom = c.top + height
 	return c
 }
 
@@ -79,6 +79,16 @@ func (c *canvas) text(x, y float64, attributes, s string) {
 
 func (c *canvas) gridLine(x1, y1, x2, y2 float64) {
 	fmt.Fprintf(c, `<path d="M%.1f %.1fL%.1f %.1f" stroke="#e3e6ea"/>`+"\n", x1, y1, x2, y2)
+}
+
+func (c *canvas) xAxis(axis Axis, values []float64, left, right float64) scale {
+	s := axis.fit(values, left, right)
+	for _, tick := range s.ticks {
+		c.gridLine(s.at(tick), c.top, s.at(tick), c.bottom)
+		c.text(s.at(tick), c.bottom+18, `text-anchor="middle"`, Compact(tick))
+	}
+	c.text((left+right)/2, c.bottom+40, `text-anchor="middle"`, axis.Label)
+	return s
 }
 
 func (c *canvas) yAxis(axis Axis, values []float64) scale {

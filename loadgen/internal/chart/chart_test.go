@@ -2,6 +2,7 @@ package chart
 
 import (
 	"encoding/xml"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -16,8 +17,8 @@ type drawing struct {
 		Y float64 `xml:"cy,attr"`
 	} `xml:"circle"`
 	Rects []struct {
-		Height string `xml:"height,attr"`
-		Title  string `xml:"title"`
+		Width string `xml:"width,attr"`
+		Title string `xml:"title"`
 	} `xml:"rect"`
 }
 
@@ -58,14 +59,25 @@ func TestLogAxisSpacesDecadesEvenly(t *testing.T) {
 
 func TestBarsAreProportional(t *testing.T) {
 	d := draw(t, Bars{Groups: []string{"a", "b", "c"}, Series: []BarSeries{{"s", []float64{2, math.NaN(), 4}}}})
-	var heights []string
+	var lengths []string
 	for _, r := range d.Rects {
 		if r.Title != "" {
-			heights = append(heights, r.Height)
+			lengths = append(lengths, r.Width)
 		}
 	}
-	if !slices.Equal(heights, []string{"140.0", "280.0"}) {
-		t.Errorf("heights %v", heights)
+	if !slices.Equal(lengths, []string{"373.0", "746.0"}) {
+		t.Errorf("lengths %v", lengths)
+	}
+}
+
+func TestEveryOneOfManyBarsShowsItsValue(t *testing.T) {
+	b := Bars{Par: "par"}
+	for i := range 30 {
+		b.Add(fmt.Sprint("group ", i), "a", 0.93)
+		b.Add(fmt.Sprint("group ", i), "b", 12.5)
+	}
+	if texts := strings.Join(draw(t, b).Texts, " "); strings.Count(texts, " 0.93 12.5") != 30 {
+		t.Error(texts)
 	}
 }
 

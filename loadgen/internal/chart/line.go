@@ -49,13 +49,8 @@ func (l Line) SVG() string {
 			xs, ys = append(xs, p.X), append(ys, p.Y)
 		}
 	}
-	c := newCanvas(l.Title, names)
-	x, y := l.X.fit(xs, plotLeft, plotRight), c.yAxis(l.Y, ys)
-	for _, tick := range x.ticks {
-		c.gridLine(x.at(tick), c.top, x.at(tick), c.bottom)
-		c.text(x.at(tick), c.bottom+18, `text-anchor="middle"`, Compact(tick))
-	}
-	c.text((plotLeft+plotRight)/2, c.bottom+40, `text-anchor="middle"`, l.X.Label)
+	c := newCanvas(l.Title, names, plotHeight)
+	x, y := c.xAxis(l.X, xs, plotLeft, plotRight), c.yAxis(l.Y, ys)
 
 	for i, s := range l.Series {
 		i = l.look(i)

@@ -78,8 +78,8 @@ func (r *Results) speedSection() report.Section {
 		fmt.Sprintf("Servers run with -t %d. Figures are medians of %d interleaved runs of %v. CPU seconds are the server's.", o.Threads, o.Reps, o.Duration),
 		"Ratios are taken within each repetition. Brackets hold a median's range, at 90% confidence. Where the client is near 100% busy, it may be the limit.",
 	}}
-	if r.Versions[Memcached] == "1.6.18" {
-		section.Notes = append(section.Notes, "This project measured memcached 1.6.18 at a third to a quarter of the speed of 1.6.45 on small pipelined gets, which flatters the ratios on those workloads.")
+	if caveat := r.caveat(); caveat != "" {
+		section.Notes = append(section.Notes, caveat)
 	}
 	figures := report.Table{Labels: 2, Header: []string{"workload", "server", "keys/s", "keys/CPU s", "p50 µs", "p99 µs", "hits", "on device", "client busy"}}
 	workloads := report.Table{Labels: 2, Header: []string{"workload", "description"}}
@@ -99,6 +99,13 @@ func (r *Results) speedSection() report.Section {
 		section.Charts = map[string]chart.Chart{"speed": bars}
 	}
 	return section
+}
+
+func (r *Results) caveat() string {
+	if r.Versions[Memcached] != "1.6.18" {
+		return ""
+	}
+	return "We measured memcached 1.6.45 at 3 to 4 times the speed of 1.6.18 on small pipelined gets, so those ratios flatter us."
 }
 
 // ratioTable divides the first server's figures by each other's. It
@@ -140,7 +147,7 @@ func (s ServerResult) cells() []string {
 
 // Chart holds the first other server's speed against memcached's, if both were measured.
 func (r *Results) Chart() (bars chart.Bars, ok bool) {
-	bars = chart.Bars{Y: "× memcached", Par: "memcached " + r.Versions[Memcached]}
+	bars = chart.Bars{Unit: "× memcached", Par: "memcached " + r.Versions[Memcached], Note: r.caveat()}
 	for _, row := range r.Speed {
 		own := row.Servers[max(0, slices.IndexFunc(row.Servers, func(s ServerResult) bool { return s.Server != Memcached }))]
 		if ratio, measured := own.ThroughputRatio[Memcached]; measured && row.workload.rate == 0 {

@@ -92,7 +92,7 @@ func (s *session) plotRounds(points []roundPoint, ideal roundPoint) {
 }
 
 func (s *session) plotPhases(points []roundPoint) {
-	bars := chart.Bars{Title: "The device's time, W1 with 100% updates", Y: "% of the time"}
+	bars := chart.Bars{Title: "The device's time, W1 with 100% updates", Unit: "% of the time"}
 	table := report.Table{Header: []string{"trial", "executing", "validating", "merging"}}
 	for _, p := range points {
 		for _, t := range []*Trial{p.basic, p.optimised} {

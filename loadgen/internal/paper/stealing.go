@@ -52,7 +52,7 @@ func (s *session) cacheTrials(title string, traffic cacheTraffic) cacheTrials {
 // plotCache draws the trials beside the paper's lowest and highest gain for each.
 // Its ideal is 1.9, and its first two workloads are within a fifth of that.
 func (s *session) plotCache(c cacheTrials) {
-	bars := chart.Bars{Title: "Cache throughput", Y: "÷ CPU-only", Par: "CPU-only"}
+	bars := chart.Bars{Title: "Cache throughput", Unit: "÷ CPU-only", Par: "CPU-only"}
 	for _, t := range []struct {
 		cacheTrial
 		from, to float64
@@ -61,8 +61,8 @@ func (s *session) plotCache(c cacheTrials) {
 		{c.mixed, math.NaN(), math.NaN()},
 	} {
 		bars.Add(t.own.Name, "measured", t.gain().Median())
-		bars.Add(t.own.Name, "paper, from", t.from)
-		bars.Add(t.own.Name, "paper, to", t.to)
+		bars.Add(t.own.Name, "paper, lowest", t.from)
+		bars.Add(t.own.Name, "paper, highest", t.to)
 	}
 	s.plot("fig6-throughput", bars)
 }
