@@ -49,7 +49,8 @@ func TestASecuredServer(t *testing.T) {
 		run + " --tls-ca " + ca:       "--tls-cert",
 		secure:                        "give --auth",
 		secure + " --protocol binary": "give --auth",
-		secure + " --auth ann:wrong":  "check the user and the password",
+		secure + " --driver gomemcache --no-prefill": "give --auth",
+		secure + " --auth ann:wrong":                 "check the user and the password",
 	} {
 		if _, stderr := runLoadgen(t, 1, "", args); !strings.Contains(stderr, hint) {
 			t.Errorf("%s does not say %q: %s", args, hint, stderr)

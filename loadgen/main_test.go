@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/json"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -104,6 +105,26 @@ func TestReplayFromStandardInput(t *testing.T) {
 			t.Errorf("%q: %s", stdin, stderr)
 		}
 	}
+}
+
+func TestAReplayThatGotNoAnswerPrintsNoFigures(t *testing.T) {
+	if stdout, stderr := runLoadgen(t, 1, "a\n", "replay - -s "+hangingUp(t)); stdout != "" || stderr == "" {
+		t.Error(stdout, stderr)
+	}
+}
+
+func hangingUp(t *testing.T) string {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { listener.Close() })
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			conn.Close()
+		}
+	}()
+	return listener.Addr().String()
 }
 
 func TestBadCommandLines(t *testing.T) {

@@ -52,7 +52,7 @@ func replayCommand(ctx context.Context, args []string, stdout, stderr io.Writer)
 
 	path := flags.Arg(0)
 	result, playErr := playFile(ctx, path, layout, c)
-	if result.Rows == 0 && !result.Interrupted {
+	if result.Requests == 0 && !result.Interrupted {
 		if playErr == nil {
 			playErr = fmt.Errorf("%s holds no requests", path)
 		}

@@ -29,6 +29,9 @@ type libraryClient struct {
 	result     [1]wire.Result
 }
 
+// dialError already names its server and its cause.
+type dialError struct{ error }
+
 func dialGomemcache(ctx context.Context, o wire.Options, source *workload.Source, stream *workload.Stream) (client, error) {
 	var servers memcache.ServerList
 	if err := servers.SetServers(o.Servers...); err != nil {
@@ -39,14 +42,18 @@ func dialGomemcache(ctx context.Context, o wire.Options, source *workload.Source
 	cache.Timeout = cmp.Or(o.Timeout, wire.DefaultTimeout)
 	cache.DialContext = func(dialing context.Context, _, addr string) (net.Conn, error) {
 		conn, err := o.Connect(dialing, addr, cache.Timeout)
-		if err == nil {
-			context.AfterFunc(ctx, func() { conn.Close() })
+		if err != nil {
+			return nil, dialError{err}
 		}
-		return conn, err
+		context.AfterFunc(ctx, func() { conn.Close() })
+		return conn, nil
 	}
 	if err := cache.Ping(); err != nil {
 		disconnect()
-		return nil, fmt.Errorf("cannot connect to %s: %w", strings.Join(o.Servers, ", "), err)
+		if !errors.As(err, new(dialError)) {
+			err = fmt.Errorf("%s: %w", strings.Join(o.Servers, ", "), o.Explain(err))
+		}
+		return nil, err
 	}
 	return &libraryClient{cache: cache, disconnect: disconnect, source: source, stream: stream, allowEmpty: o.AllowEmpty}, nil
 }

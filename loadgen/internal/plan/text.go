@@ -102,6 +102,9 @@ func (p *Plan) notes() string {
 	if p.CPU.Approximated != "" {
 		fmt.Fprintf(&text, "\nThe CPU figures are a mean-value approximation, because %s.\n", p.CPU.Approximated)
 	}
+	if o.Device == "opencl" {
+		text.WriteString("\nThe total memory is for a device that shares the host's, and leaves out OpenCL's own: see Sizing in docs/operations.md.\n")
+	}
 	if o.Connections > boundConnections {
 		fmt.Fprintf(&text, "\nThe total memory allows for %d busy connections. More add their buffers to it.\n", boundConnections)
 	}

@@ -3,6 +3,7 @@ package trace
 import (
 	"bytes"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -42,6 +43,9 @@ var (
 	noColumns      = [roles]int{absent, absent, absent, absent, absent, absent}
 )
 
+// otherUnit ends a heading such as "size (KB)" or "ttl_ms".
+var otherUnit = regexp.MustCompile(`(?i)[ _(\[]([kmg]i?b|[kmg]bytes|bits|sectors|blocks|[mnuµ]s|millis(econds)?|min(ute)?s?|h(ours)?|d(ays)?)[)\]]?$`)
+
 func isNumber(field []byte) bool {
 	return len(field) > 0 && len(bytes.Trim(field, "0123456789.-")) == 0
 }
@@ -59,7 +63,7 @@ func (t *tableReader) begin(o Options) (layout string, err error) {
 		t.isARC, t.width, t.column[keyRole], t.column[repeatRole] = true, 4, 0, 1
 		return "ARC block ranges: a first block and a count" + notes, nil
 	case t.header == nil && !o.namesColumns() && (t.width >= twitterWidth || o.Format == Twitter):
-		t.width, t.column = twitterWidth, twitterColumns
+		t.width, t.column, t.guessed = twitterWidth, twitterColumns, o.Format != Twitter
 		return "Twitter's columns" + notes, nil
 	}
 	if err := t.findColumns(o); err != nil {
@@ -160,6 +164,11 @@ func (t *tableReader) findColumns(o Options) error {
 		fields := splitFields(nil, t.in.ahead[0].text, t.separator)
 		if _, isOperation := findOperation(fields[max(0, len(fields)-2)]); isOperation {
 			t.column = twitterColumns
+		}
+	}
+	for role, unit := range map[int]string{sizeRole: "bytes", ttlRole: "seconds"} {
+		if at := t.column[role]; at != absent && t.header != nil && otherUnit.Match(t.header[at]) {
+			return fmt.Errorf("the column %q is not in %s: convert it, or leave it out", t.header[at], unit)
 		}
 	}
 	switch {

@@ -41,6 +41,8 @@ type tableReader struct {
 	column    [roles]int
 	// isARC makes a row's repeats go to the keys that follow its own.
 	isARC bool
+	// guessed is set while no row has borne out that the columns are Twitter's.
+	guessed bool
 
 	fields  [][]byte
 	key     []byte
@@ -61,9 +63,12 @@ func (t *tableReader) next() (Request, error) {
 			continue
 		}
 		if err := t.parse(); err != nil {
-			t.repeats = 0
+			if t.repeats = 0; t.guessed {
+				err = fmt.Errorf("%w; if these are not Twitter's columns, give --key-column NUMBER", err)
+			}
 			return Request{}, t.in.blame(l, err)
 		}
+		t.guessed = false
 	}
 	if t.repeats--; t.isARC {
 		t.key = strconv.AppendInt(t.key[:0], int64(t.block), 10)

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -71,7 +72,7 @@ func (a Access) enter(conn net.Conn, addr string, timeout time.Duration) (net.Co
 	}
 	if a.User != "" {
 		if err := a.login(conn); err != nil {
-			return nil, fmt.Errorf("login as %s: %w", a.User, a.explain(err))
+			return nil, fmt.Errorf("login as %s: %w", a.User, a.Explain(err))
 		}
 	}
 	return conn, conn.SetDeadline(time.Time{})
@@ -88,7 +89,11 @@ func (a Access) login(conn net.Conn) error {
 	}
 	reply, err := bufio.NewReader(conn).ReadSlice('\n')
 	if err == nil && string(reply) != "STORED\r\n" {
-		err = fmt.Errorf("%w %.80q: check the user and the password", errRefused, reply)
+		hint := "check the user and the password"
+		if bytes.Contains(reply, []byte("unauthenticated")) {
+			hint = "it takes no login in text; for a server with -S, give --protocol binary"
+		}
+		err = fmt.Errorf("%w %.80q: %s", errRefused, bytes.TrimSpace(reply), hint)
 	}
 	return err
 }
@@ -96,8 +101,8 @@ func (a Access) login(conn net.Conn) error {
 // errRefused marks an error that the server has explained.
 var errRefused = errors.New("the server answered")
 
-// explain adds the likely cause to the failure of a connection's first exchange.
-func (a Access) explain(err error) error {
+// Explain adds the likely cause to the failure of a connection's first exchange.
+func (a Access) Explain(err error) error {
 	switch text := strings.ToLower(err.Error()); {
 	case a.User == "" && strings.Contains(text, "authenticat"):
 		return fmt.Errorf("%w: the server wants a login; give --auth USER:PASSWORD", err)

@@ -140,7 +140,7 @@ func (p *Pipeline) Exchange() ([]Result, error) {
 
 func (p *Pipeline) blame(l *link, err error) error {
 	if !p.answered {
-		err = p.access.explain(err)
+		err = p.access.Explain(err)
 	}
 	return fmt.Errorf("%s: %w", l.addr, err)
 }

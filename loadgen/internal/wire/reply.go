@@ -15,7 +15,7 @@ import (
 var ErrWrongValue = errors.New("wrong value")
 
 // ErrTooLarge marks a value above the server's limit.
-var ErrTooLarge = errors.New("the value is too large for the server")
+var ErrTooLarge = errors.New("the value is too large for the server's -I")
 
 // CheckValue returns an [ErrWrongValue] unless a value belongs to its key.
 func CheckValue(key, value []byte, flags uint32, allowEmpty bool) error {
