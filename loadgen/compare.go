@@ -22,10 +22,10 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	}
 	flags := newFlagSet(synopsis+"Servers: "+strings.Join(compare.ServerNames(), ", "), stdout)
 	flags.StringVar((*string)(&o.Suite), "suite", string(compare.Speed), "speed, tail, memory, stalls or all")
-	flags.StringSliceVar(&o.Workloads, "workloads", nil, "run only these workloads")
+	flags.StringSliceVar(&o.Workloads, "workloads", nil, "run these workloads, in place of a suite")
 	flags.StringSliceVar(&o.Servers, "servers", nil, "run only these servers")
 	flags.StringArrayVar(&o.Traces, "trace", nil, "measure the miss ratio on `FILE,MIB,BYTES`: a trace, the servers' -m and the value size; may be repeated")
-	flags.IntVar(&o.Reps, "reps", 5, "repetitions of each speed workload")
+	flags.IntVar(&o.Reps, "reps", 5, "repetitions of each speed workload; a verdict needs 5")
 	flags.DurationVarP(&o.Duration, "duration", "d", time.Second, "length of each repetition")
 	flags.Float64Var(&o.Scale, "scale", 1, "multiply the keys and memory of the speed and stalls suites")
 	flags.IntVar(&o.Threads, "threads", 1, "the servers' -t")
@@ -42,9 +42,6 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	quiet := flags.BoolP("quiet", "q", false, "show no progress")
 	if err := parseFlags(flags, args); err != nil {
 		return err
-	}
-	if len(o.Workloads)+len(o.Traces) > 0 && !flags.Changed("suite") {
-		o.Suite = compare.All
 	}
 	if err := o.Validate(); err != nil {
 		return usageError{err}

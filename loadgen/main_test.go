@@ -153,7 +153,7 @@ func TestBadCommandLines(t *testing.T) {
 
 func TestCompare(t *testing.T) {
 	html := filepath.Join(t.TempDir(), "report.html")
-	stdout, _ := runLoadgen(t, 0, "", "compare --servers memcached,null --workloads multiget,latency,16k,large --scale 0.001 --reps 2 -d 150ms --json"+
+	stdout, _ := runLoadgen(t, 0, "", "compare --suite speed --servers memcached,null --workloads multiget,latency,16k,large --scale 0.001 --reps 2 -d 150ms --json"+
 		" --html "+html+" --chart "+html+".svg"+" --memcached "+testenv.Program(t, "memcached"))
 	r := decodeJSON[compare.Results](t, stdout)
 	if len(r.Speed) != 2 || len(r.Latency) != 2 || len(r.Memory) != 1 || r.Incomplete {

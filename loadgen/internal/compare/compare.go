@@ -152,12 +152,10 @@ func (o Options) Validate() error {
 		return fmt.Errorf("--servers null: the null responder stores nothing, so the %s suite cannot measure it", o.Suite)
 	case o.BaselinePath == "" && slices.Contains(o.Servers, string(Baseline)):
 		return errors.New("--servers baseline: name its program with --baseline PATH")
-	case len(o.Traces) > 0 && !o.Suite.includes(Memory):
-		return fmt.Errorf("--trace belongs to the memory suite: leave out --suite %s", o.Suite)
 	}
 	_, traceErr := o.traceChecks()
 	return errors.Join(traceErr,
-		checkNames("--workloads", o.workloads(), WorkloadNames(o.Suite)),
+		checkNames("--workloads", o.workloads(), WorkloadNames(All)),
 		checkNames("--servers", o.Servers, ServerNames()))
 }
 
@@ -196,8 +194,8 @@ func (o Options) workloads() []string {
 	return names
 }
 
-// selects reports whether a workload is to run. Naming workloads or traces
-// leaves out the rest of the suite.
+// selects reports whether a workload is to run. Named workloads and traces
+// take the place of the suite.
 func (o Options) selects(suite Suite, workload string) bool {
 	if len(o.Workloads)+len(o.Traces) == 0 {
 		return o.Suite.includes(suite)
