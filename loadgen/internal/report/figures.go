@@ -26,7 +26,7 @@ func Verdicts(title string, figures []Figure) Section {
 			target, verdict = j.Target.String(), j.String()
 			counts[j.Verdict]++
 		}
-		rows = append(rows, []string{f.Of, f.Name, f.Spread.String(), runs, f.Paper, target, verdict})
+		rows = append(rows, []string{f.Of, f.Name, fmt.Sprint(f.Spread), runs, f.Paper, target, verdict})
 	}
 	for column := len(rows[0]) - 1; column >= 0; column-- {
 		if !slices.ContainsFunc(rows[1:], func(row []string) bool { return row[column] != "" }) {
