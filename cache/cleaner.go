@@ -346,7 +346,6 @@ func (k *cleaner) evictLarge(v space.Victim, m mercy) (progressed bool) {
 // evictFromSets evicts the least recently used resident of a key's two sets.
 // It is the last resort, for a shard that is full and cannot grow.
 func (k *cleaner) evictFromSets(hash uint64) {
-	r := &k.host.recency
 	_ = k.do(func(t *txn) error { // as above
 		k.met = k.met[:0]
 		generation, tag := t.locate(hash).generation(), tagOf(hash)
@@ -355,12 +354,18 @@ func (k *cleaner) evictFromSets(hash uint64) {
 		}
 		var slot int
 		var word uint64
+		var last rank
 		for which, index := range [2]int{t.shard.firstIndex(tag), t.shard.secondIndex(tag)} {
 			line := t.readSet(index, which)
 			for way := range ways {
-				at := t.slotAddr(index, way)
-				if w := wayOf(line, way); w != 0 && (word == 0 || r.idle(t.shard.number(at), t.now) > r.idle(t.shard.number(slot), t.now)) {
-					slot, word = at, w
+				at, w := t.slotAddr(index, way), wayOf(line, way)
+				if w == 0 {
+					continue
+				}
+				t.readEntry(w)
+				it := t.host.describe(t.moment, &t.found.item, nil, t.found.size, t.shard.number(at))
+				if r := rankOf(&it); word == 0 || r.compare(last) > 0 {
+					slot, word, last = at, w, r
 				}
 			}
 		}

@@ -83,10 +83,11 @@ func TestMemoryFollowsEveryShift(t *testing.T) {
 
 // missRatio fills each miss.
 func missRatio(c *Cache, accesses, size int, next func(i int) int) float64 {
-	misses := 0
+	misses, value := 0, make([]byte, size)
 	for i := range accesses {
-		if k := next(i); read(c, "k", k, k+1) == 0 {
-			misses += fill(c, "k", k, k+1, size, 0)
+		if k := key("k", next(i)); c.one(Op{Key: k, Modifiers: OmitValue}).Status != OK {
+			c.one(Op{Kind: Set, Key: k, Value: value})
+			misses++
 		}
 	}
 	return float64(misses) / float64(accesses)
@@ -227,5 +228,26 @@ func TestEverythingAtOnce(t *testing.T) {
 		}, func(o *Options) bool {
 			return o.Dispatch.Mode == dispatch.Shared && o.Region.Guest == "mcrt" && o.Region.Policy != "most-commits"
 		})
+	}
+}
+
+// All were stored in one second, so their idle times do not tell them apart.
+func TestAFullSetLosesItsOldest(t *testing.T) {
+	c := open(t, Options{Memory: 2 << 20, Clock: new(testClock)})
+	fill(c, "k", 0, 1000, 10, 0)
+	evict := func(hash uint64) {
+		k := c.cleanerFor(0, firstSecond)
+		defer k.mu.Unlock()
+		k.evictFromSets(hash)
+	}
+	for i := range 20 {
+		k := key("new", i)
+		run(c, Op{Kind: Set, Key: k})
+		for held(c, "new", i, i+1) == 1 {
+			evict(c.hash(k))
+		}
+		left := c.Stats().Items
+		evict(c.hash(k))
+		expect(t, "items that outlasted the newest of their sets", left-c.Stats().Items, 0)
 	}
 }

@@ -220,6 +220,39 @@ func TestStressWithEvictions(t *testing.T) {
 	})
 }
 
+func TestStressWithFlushesLimitsAndWalks(t *testing.T) {
+	everyConfiguration(t, Options{Memory: 4 << 20, MaxValue: 100_000}, func(t *testing.T, c *Cache) {
+		var wg sync.WaitGroup
+		for client := range uint64(3) {
+			wg.Go(func() {
+				if err := exercise(c, &model{mayEvict: true}, client, 60, 2000, nil); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		done := make(chan struct{})
+		go func() { wg.Wait(); close(done) }()
+		for turn := 0; ; turn++ {
+			select {
+			case <-done:
+				return
+			case <-time.After(2 * time.Millisecond):
+			}
+			expect(t, "SetLimit", c.SetLimit(int64(2+turn%3)<<20), nil)
+			if turn%16 == 15 {
+				c.Flush(0)
+			}
+			seen := map[string]bool{}
+			for it := range c.Items(true) {
+				if seen[string(it.Key)] || len(it.Value) != it.Size {
+					t.Errorf("the walk met %q twice, or with %d of its %d bytes", it.Key, len(it.Value), it.Size)
+				}
+				seen[string(it.Key)] = true
+			}
+		}
+	}, func(o *Options) bool { return o.Dispatch.Mode == dispatch.Shared && o.Region.Guest == hetm.McRT })
+}
+
 func TestCheckFindsCorruption(t *testing.T) {
 	for name, corrupt := range map[string]func(t *txn){
 		"lost slot":   func(t *txn) { t.tx.Store(t.found.slot, 0) },

@@ -138,8 +138,13 @@ func (c *Cache) allocate(op *Op, size int, old space.Hold, lane int, now seconds
 func (c *Cache) grow(hold *space.Hold, n int, before bool, lane int, now seconds) bool {
 	for e := newEffort(n >> c.layout.Shift); n > 0; {
 		added := hold.Grow(n, before)
-		if n -= added; added > 0 || c.heap.Available() > 0 && c.heap.Privatize(min(n>>c.layout.Shift+1, c.heap.Available())) {
+		if n -= added; added > 0 {
 			continue
+		}
+		if free := c.heap.Available(); free > 0 {
+			if changed, some := c.heap.Privatize(min(n>>c.layout.Shift+1, free)); changed || some {
+				continue
+			}
 		}
 		if !c.clean(lane, anywhere, now, &e) {
 			return false

@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"testing"
 )
 
@@ -99,6 +100,37 @@ func TestTheLeastLimitStillServes(t *testing.T) {
 		expect(t, "large", fill(c, "large", 0, 2, 1<<20, 0), 2)
 		if err := storeAll(c, "k", 500, 4000); err != nil && (memory > 128<<20 || !errors.Is(err, ErrNoMemory)) {
 			t.Errorf("a transaction of 2 MB in %d bytes: %v", c.Limit(), err)
+		}
+	}
+}
+
+// The value is larger than a partition, and no page of it is touched.
+func TestAnUploadLeavesTheIndexesRoomToStart(t *testing.T) {
+	oneClient(t)
+	c := open(t, Options{Memory: 2 << 30, MaxValue: 100 << 20})
+	op := Op{Kind: Set, Key: []byte("upload")}
+	expect(t, "reserved", c.Reserve(&op, 100<<20), true)
+	defer op.Pages.Release()
+	expect(t, "items stored meanwhile", fill(c, "k", 0, 1000, 10, 0), 1000)
+}
+
+// Blocks that small items have left must be privatized, and each store may find that another has just done it.
+func TestConcurrentStoresFindTheFreeMemory(t *testing.T) {
+	oneClient(t)
+	for _, noEvict := range []bool{false, true} {
+		c := open(t, Options{Memory: 16 << 20, NoEvict: noEvict})
+		for range 4 {
+			fill(c, "small", 0, 5500, 3000, 0)
+			for c.Flush(0); c.heap.DropFlushed(); {
+			}
+			evictions := c.Stats().Evictions
+			var wg sync.WaitGroup
+			for client := range 4 {
+				wg.Go(func() { expect(t, "stored", fill(c, "large", 100*client, 100*client+100, 30_000, 0), 100) })
+			}
+			wg.Wait()
+			expect(t, "evictions", c.Stats().Evictions, evictions)
+			c.Flush(0)
 		}
 	}
 }

@@ -158,7 +158,7 @@ func (c *Cache) clean(lane, home int, now seconds, e *effort) bool {
 	// What could be cleaned is busy: with another cleaner, a room or a hold.
 	e.misses++
 	if c.noEvict && !c.othersCleaning() {
-		return false
+		return e.misses == 1 && c.heap.Available() > 0 // another may have just freed a block
 	}
 	if e.misses > mostMisses/2 {
 		time.Sleep(time.Millisecond)

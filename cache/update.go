@@ -2,6 +2,7 @@ package cache
 
 import (
 	"errors"
+	"runtime"
 
 	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/dispatch"
@@ -139,8 +140,12 @@ func (u *update) supplyBlocks() bool {
 	most := min((c.MaxTxBytes()+txOverhead)>>l.Shift*9/8+2*l.Partitions, l.Limit-4*l.Partitions, max(c.heap.Freeable(), 1))
 	u.spare = min(max(2*took, min(8*took, l.Limit/16), 2*u.spare), most)
 	freed := c.freeBlocks(u.spare, b.lane, anywhere, t.now)
-	privatized := t.lack.what == wantPages && c.heap.Privatize(u.spare)
-	return freed && !c.noEvict || privatized || c.heap.Available() > had
+	privatized := false
+	if t.lack.what == wantPages {
+		privatized, _ = c.heap.Privatize(u.spare)
+		runtime.Gosched() // other calls may hold what it lacks
+	}
+	return freed || privatized || c.heap.Available() > had
 }
 
 // end gives back all that was not settled, even after a panic.

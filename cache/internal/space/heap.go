@@ -119,7 +119,7 @@ func New(region *hetm.Region, g Geometry, lru bool) (*Heap, error) {
 	h.used.Store(int64(g.Partitions))
 	h.limit.Store(int64(g.Limit))
 	h.current.Store(h.newGeneration(0))
-	return h, h.policy.init(g.Limit<<g.Shift, lru)
+	return h, h.init(g.Limit<<g.Shift, lru)
 }
 
 // Available returns how many more blocks may be used. It can be negative.
@@ -189,9 +189,9 @@ func (h *Heap) vacate(id int, to role) {
 }
 
 // Privatize makes up to n free blocks fit for large values, unless that many
-// already are, and reports whether it changed any. It must not be called inside
-// a transaction.
-func (h *Heap) Privatize(n int) (changed bool) {
+// already are. It reports whether it changed any, and whether any is fit now. It
+// must not be called inside a transaction.
+func (h *Heap) Privatize(n int) (changed, some bool) {
 	for ; ; changed = true {
 		h.mu.Lock()
 		ready := 0
@@ -204,7 +204,7 @@ func (h *Heap) Privatize(n int) (changed bool) {
 		}
 		if id == none {
 			h.mu.Unlock()
-			return changed
+			return changed, ready > 0
 		}
 		h.recast(id, loose)
 		h.mu.Unlock()

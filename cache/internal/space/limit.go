@@ -21,7 +21,7 @@ func (h *Heap) Overdraw(on bool) {
 // limit has fallen by, with their memory given back. It reports whether it took one.
 func (h *Heap) Retire() bool {
 	h.mu.Lock()
-	surplus := h.Geometry.Limit - max(h.CurrentLimit(), int(h.used.Load()))
+	surplus := h.Limit - max(h.CurrentLimit(), int(h.used.Load()))
 	for p := range h.free {
 		surplus -= h.free[p][retired].len
 	}

@@ -61,11 +61,7 @@ func (h *Heap) takePages(b *blob, n int, from supply) extent {
 		id = h.roomiest.best(none, uint32(min(n, shortestPiece)))
 	}
 	if id == none && (from == pastLimit || from == withinLimit && h.mayTake()) {
-		home := none
-		if n := len(b.extents); n > 0 {
-			home = b.extents[n-1].addr >> h.Shift / h.Blocks // where its neighbours may be free too
-		}
-		if id = h.takeFree(home, private); id != none {
+		if id = h.takeFree(h.homeOf(b), private); id != none {
 			h.recast(id, paged)
 			h.pageBlocks++
 			h.freePages += pagesPerBlock
@@ -84,6 +80,21 @@ func (h *Heap) takePages(b *blob, n int, from supply) extent {
 	h.freePages -= length
 	h.rankPages(id)
 	return extent{id<<h.Shift + first*h.pageSize(), length * h.pageSize()}
+}
+
+// homeOf returns the partition of a value's last block, whose neighbours may be
+// free too. It returns none once the next of those is about to be wanted by the
+// index, which could not move it while the value is held.
+func (h *Heap) homeOf(b *blob) int {
+	const indexHeadroom = 64 // one part in these of a partition
+	if len(b.extents) == 0 {
+		return none
+	}
+	p := b.extents[len(b.extents)-1].addr >> h.Shift / h.Blocks
+	if next := h.free[p][private].first(); next%h.Blocks < h.indexes[p].count+h.Blocks/indexHeadroom {
+		return none
+	}
+	return p
 }
 
 // shorten frees the pages that one of b's extents no longer needs.

@@ -255,7 +255,7 @@ func (h *Heap) Flush() uint32 {
 	}
 	h.links.prepend(&h.flushed, &h.open)
 	h.large.flush()
-	h.policy.restart()
+	h.restart()
 	return g.number & GenerationMask
 }
 
