@@ -41,6 +41,10 @@ func (p *Pages) Release() {
 	}
 }
 
+// SafeReads returns how many gets under Batch.InPlace could hold about a quarter
+// of the memory at worst. Ask for no more at once on behalf of a slow reader.
+func (c *Cache) SafeReads() int { return c.heap.SafeHolds() }
+
 // Reserve gives a storing operation room for a value of size bytes, more than
 // MaxInline, so that the value can be received into its place. The caller fills
 // op.Pages, runs the operation, and then releases op.Pages, whatever came of it.

@@ -112,6 +112,28 @@ func TestReadersThatStallPastTheBoundAreDropped(t *testing.T) {
 	}
 }
 
+// Its misses have earned the reader a wide window, and it then asks for the whole cache.
+func TestOneRetrievalCannotHoldTheCache(t *testing.T) {
+	r := newRig(t, cache.Options{Memory: 32 << 20}, Options{})
+	reader, writer := dial(t, r.listen("unix", r.Serve)), r.dial()
+	value, get := pattern(0, mebibyte), "get"
+	for i := range 28 {
+		writer.exchange(setRequest(fmt.Sprint(i), value), "STORED\r\n")
+		get += fmt.Sprint(" ", i)
+	}
+	reader.exchange("get"+strings.Repeat(" none", 100)+"\r\n", "END\r\n")
+	reader.exchange(get+"\r\n", "V")
+	eventually(t, "it holds its values", func() bool { return r.Stats().BufferBytes > 0 })
+	if held := r.Stats().BufferBytes; held > 9*mebibyte {
+		t.Errorf("it holds %d bytes, want a quarter of the cache at most", held)
+	}
+	writer.exchange(setRequest("new", value), "STORED\r\n")
+	for i := range 28 {
+		reader.expect(valueReply(fmt.Sprint(i), value)[max(0, 1-i):])
+	}
+	reader.expect("END\r\n")
+}
+
 // The reader takes far less in a grace than would make the kernel report room.
 func TestASlowReaderIsNotTakenForStalled(t *testing.T) {
 	t.Parallel()

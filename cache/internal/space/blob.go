@@ -1,6 +1,9 @@
 package space
 
-import "sync"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 // SmallestBlob is a bound that every large value's length exceeds.
 const SmallestBlob = 3800
@@ -56,8 +59,12 @@ type largeValues struct {
 	links   links
 	queues  [Heads]list
 	bytes   [Heads]int
-	flushed list
-	unused  list
+	longest int // of all since the last flush
+	// heaviest is the blocks that the longest lies in, or 0 while all together
+	// lie in no more than their safe share. It is read without the lock.
+	heaviest atomic.Int64
+	flushed  list
+	unused   list
 }
 
 func (l *largeValues) flush() {
@@ -65,6 +72,8 @@ func (l *largeValues) flush() {
 		l.links.prepend(&l.flushed, &l.queues[q])
 		l.bytes[q] = 0
 	}
+	l.longest = 0
+	l.heaviest.Store(0)
 }
 
 func (b *blob) ref() Ref { return Ref(b.serial)<<32 | Ref(b.id) }
@@ -344,6 +353,8 @@ func (h *Heap) enqueue(b *blob, q Queue) {
 	b.queue, b.born = q, h.now
 	h.large.bytes[q] += int(b.queued)
 	h.large.links.push(&h.large.queues[q], int(b.id))
+	h.large.longest = max(h.large.longest, int(b.queued))
+	h.weigh()
 }
 
 func (h *Heap) dequeue(b *blob) {
@@ -354,6 +365,7 @@ func (h *Heap) dequeue(b *blob) {
 	}
 	l.bytes[b.queue] -= int(b.queued)
 	l.links.remove(&l.queues[b.queue], int(b.id))
+	h.weigh()
 }
 
 // Unlink notes that no item points to the value any more.

@@ -29,6 +29,8 @@ type batch struct {
 	began time.Duration
 	ready func() // for the device
 
+	safeReads int // for each connection, whatever its window
+
 	results []cache.Op // handed back by the cache, and not yet answered
 	inCache bool       // a panic now is the cache's
 }
@@ -59,7 +61,7 @@ func (l *Loop) openBatch() *batch {
 	} else {
 		l.current = l.newBatch()
 	}
-	l.current.began = l.now
+	l.current.began, l.current.safeReads = l.now, l.Cache.SafeReads()
 	return l.current
 }
 

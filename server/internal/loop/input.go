@@ -90,8 +90,8 @@ func (l *Loop) parse(b *batch, c *Conn, in []byte) (used int) {
 			b.runs, c.wait = append(b.runs, r), forBatch
 		}
 	}()
-	reads := int(c.window)
-	if l.Heap.Over() {
+	reads := min(int(c.window), b.safeReads)
+	if l.Heap.Over() || l.Pages.Over() {
 		reads = 1
 	}
 	q.Room, q.Reads = l.Turn, reads
