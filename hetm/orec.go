@@ -30,14 +30,19 @@ type orecTable struct {
 }
 
 // orecsPerCore keeps the table near a core's cache, yet so large that two cores
-// are seldom at one line of it at once.
+// are seldom at one line of it at once. A lone core meets no other, and its table
+// stays in the nearest cache.
 const (
 	orecsPerCore = 1 << 14
-	fewestOrecs  = 1 << 15
+	loneOrecs    = 1 << 12
 )
 
 func newOrecTable(partitions int, partitionLines uint32, cores int) *orecTable {
-	m, n := txset.NewLockMap(partitions, partitionLines, max(fewestOrecs, cores*orecsPerCore))
+	locks := cores * orecsPerCore
+	if cores == 1 {
+		locks = loneOrecs
+	}
+	m, n := txset.NewLockMap(partitions, partitionLines, locks)
 	return &orecTable{make([]atomic.Uint64, n), m}
 }
 
