@@ -355,7 +355,9 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 	case s.changed:
 		c.anticipate(&s.effect)
 	}
-	b.values.pinned += s.pin.Footprint()
+	if s.pin.Held() {
+		b.values.pinned += s.pin.Footprint()
+	}
 	return err
 }
 

@@ -61,9 +61,18 @@ func (s *blockSet) summarise(w uint32) {
 	}
 }
 
+// has reports whether a claim would find the block.
+func (s *blockSet) has(block uint32) bool {
+	w := block / 64
+	return s.words[w].Load()>>(block%64)&(s.summary[w/64].Load()>>(w%64))&1 != 0
+}
+
 // markQuietly is mark for while nobody claims. It writes nothing for a block
 // that is marked already, and leaves counting the others to its caller.
 func (s *blockSet) markQuietly(lines txset.Span) (added int64) {
+	if first, last := lines.First/blockLines, lines.Last/blockLines; last-first <= 1 && s.has(first) && s.has(last) {
+		return 0
+	}
 	for w := lines.First / wordLines; w <= lines.Last/wordLines; w++ {
 		if mask := wordMask(lines, w); s.words[w].Load()&mask != mask {
 			added += int64(bits.OnesCount64(mask &^ s.words[w].Or(mask)))

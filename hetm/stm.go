@@ -167,6 +167,17 @@ func (s *stm) admit(addr, n, pending int) txset.Span {
 }
 
 func (s *stm) lockOnEncounter(lines txset.Span) {
+	for ; lines.Last-lines.First <= 1; lines.First++ { // the usual write, which meets nobody
+		orec := s.table.of(lines.First)
+		v := orec.Load()
+		if !s.known(v) || !orec.CompareAndSwap(v, s.me) {
+			break
+		}
+		if s.locks = append(s.locks, heldLock{orec, v}); lines.First == lines.Last {
+			mem.StoreFence()
+			return
+		}
+	}
 	if !s.tryLock(lines) {
 		panic(conflicted)
 	}
