@@ -291,7 +291,7 @@ func (b *Batch) prepare() {
 	}
 	b.txn.moment = c.begin(absolute)
 	b.job.OutputLimit = b.values.begin(b)
-	b.upcoming.reset()
+	b.upcoming.reset(c, writes > 0)
 	b.host.inPlace, b.host.writer.Anywhere = b.InPlace, c.noEvict || c.restoring.Load()
 	if writes > 0 {
 		b.drawCAS(writes)
@@ -353,7 +353,9 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 		b.stopped = i
 		return hetm.ErrStop
 	case s.changed:
-		c.anticipate(&s.effect)
+		if c.anticipate(&s.effect); s.placed > 0 {
+			b.upcoming.claimAhead(&c.layout, s.room)
+		}
 	}
 	if s.pin.Held() {
 		b.values.pinned += s.pin.Footprint()

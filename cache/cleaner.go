@@ -51,6 +51,7 @@ type met struct {
 	fate       fate
 	generation uint32
 	slot       int // its number
+	slotAddr   int
 	word       uint64
 	ref        space.Ref
 	size       int
@@ -157,6 +158,9 @@ func (k *cleaner) read(v *space.Visit, from int, m mercy) (next int) {
 	n, view := min(v.Size-from, largestItem), c.region.View().Gather(&k.hints)
 	defer k.hints.Flush()
 	t.tx.Read(v.Addr+from, k.window[:n])
+	for ahead := from + n; ahead < min(v.Size, from+n+largestItem); ahead += hetm.LineSize {
+		view.Prefetch(v.Addr + ahead)
+	}
 	at := 0
 	for ; at < n; at = v.Skip(from+at) - from {
 		var it item
@@ -187,34 +191,54 @@ func (k *cleaner) read(v *space.Visit, from int, m mercy) (next int) {
 
 // judge removes or copies the live items that read listed.
 func (k *cleaner) judge(v *space.Visit, from int, m mercy, to space.Queue) error {
-	t, heap := &k.txn, k.host.heap
+	t := &k.txn
+	if err := k.sentence(v, from, m, to); err != nil {
+		return err
+	}
 	for i := range k.met {
-		it, slot := &k.met[i], 0
+		switch it := &k.met[i]; it.fate {
+		case dead:
+		case copied:
+			t.tx.Write(it.room.Addr, k.window[it.at:it.at+itemSpan(it.word)])
+			t.tx.Store(it.slotAddr, slotWord(tagOf(it.hash), it.room.Addr, itemSpan(it.word)))
+		default:
+			t.tx.Store(it.slotAddr, 0)
+		}
+	}
+	return nil
+}
+
+// sentence gives each item its fate, and starts loading all that those will write.
+func (k *cleaner) sentence(v *space.Visit, from int, m mercy, to space.Queue) error {
+	t, c := &k.txn, k.host.Cache
+	view := c.region.View().Gather(&k.hints)
+	defer k.hints.Flush()
+	for i := range k.met {
+		it := &k.met[i]
 		it.generation = t.locate(it.hash).generation()
 		t.eachTagged(tagOf(it.hash), func(addr int, word uint64) bool {
 			if itemAddr(word) == v.Addr+from+it.at {
-				slot, it.word = addr, word
+				it.slotAddr, it.word = addr, word
 			}
-			return slot == 0
+			return it.slotAddr == 0
 		})
-		if slot == 0 {
+		if it.slotAddr == 0 {
 			continue
 		}
-		if it.slot, it.size = t.shard.number(slot), it.bodyLen; it.paged() {
+		if it.slot, it.size = t.shard.number(it.slotAddr), it.bodyLen; it.paged() {
 			w := decodeWindow(k.window[it.keyAt+it.keyLen:])
 			it.ref, it.size = w.Ref, int(w.Size)
 		}
+		view.Claim(it.slotAddr, slotSize)
 		if it.fate = k.fateOf(it, m); it.fate != copied {
-			t.tx.Store(slot, 0)
 			continue
 		}
 		var ok bool
-		it.room, ok = heap.Take(&k.host.writer, v.Home, to, itemSpan(it.word))
+		it.room, ok = c.heap.Take(&k.host.writer, v.Home, to, itemSpan(it.word))
 		if !ok || it.room.Generation != it.generation {
 			return errLacks
 		}
-		t.tx.Write(it.room.Addr, k.window[it.at:it.at+itemSpan(it.word)])
-		t.tx.Store(slot, slotWord(tagOf(it.hash), it.room.Addr, itemSpan(it.word)))
+		view.Claim(it.room.Addr, int(it.room.Size))
 	}
 	return nil
 }

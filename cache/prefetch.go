@@ -3,6 +3,7 @@ package cache
 import (
 	"math/bits"
 
+	"github.com/hetmcached/hetmcached/cache/internal/space"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/mem"
 )
@@ -19,7 +20,10 @@ type prefetcher struct {
 	probes []probe // of the operations left to the CPU
 	ran    int     // of those
 	next   [3]int  // the probe that each step comes to next
-	hints  hetm.Hints
+	// contended says that other cores may have what this batch needs, locks included.
+	contended bool
+	view      hetm.View
+	hints     hetm.Hints
 }
 
 type probe struct {
@@ -33,7 +37,24 @@ type probe struct {
 // group is how many keys take a step together.
 const group = 32
 
-func (p *prefetcher) reset() { p.listed = false }
+func (p *prefetcher) reset(c *Cache, writes bool) {
+	p.listed, p.contended, p.view = false, writes && c.layout.Stripes > 1, c.region.View().Gather(&p.hints)
+}
+
+// claimAhead follows the filling of a room. It keeps the next bytes of that segment
+// on their way, so that the items to come find them ready.
+func (p *prefetcher) claimAhead(l *layout, filled space.Room) {
+	const ahead = 1 << 10
+	start := filled.Addr &^ (l.BlockSize() - 1)
+	from, to := filled.Addr+ahead, min(filled.Addr+int(filled.Size)+ahead, start+l.BlockSize())
+	if filled.Addr == start {
+		from = start + int(filled.Size)
+	}
+	if from < to {
+		p.view.Claim(from, to-from)
+		p.hints.Flush()
+	}
+}
 
 // advance is called before the CPU runs operation i.
 func (p *prefetcher) advance(b *Batch, i int) {
@@ -89,6 +110,10 @@ func (p *prefetcher) locate(c *Cache, replica []byte, probes []probe) {
 		}
 		pr.set, pr.second, pr.state.guess.shape = s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag)), shape
 		pr.number = s.number(pr.second)
+		if p.contended {
+			p.claimSet(c, pr, s.number(pr.set))
+			continue
+		}
 		mem.Hint(&p.hints, replica, pr.set)
 		c.recency.hint(&p.hints, s.number(pr.set))
 	}
@@ -106,22 +131,40 @@ func (p *prefetcher) search(c *Cache, replica []byte, probes []probe) {
 			pr.state.guess.slot, pr.set = pr.set+way*slotSize, 0
 			p.hintItem(replica, wayOf(line, way), pr.op)
 		} else if pr.set, pr.second = pr.second, 0; pr.set != 0 {
-			mem.Hint(&p.hints, replica, pr.set)
-			c.recency.hint(&p.hints, pr.number)
+			p.claimSet(c, pr, pr.number)
 			c.heap.PrefetchGhost(&p.hints, pr.state.hash) // it may well be new
 		}
+	}
+}
+
+// claimSet asks for a set with its lock and its recency, in the way that they will be used.
+func (p *prefetcher) claimSet(c *Cache, pr *probe, number int) {
+	if c.recency.claim(&p.hints, number); pr.op.Kind == Get {
+		p.view.Prefetch(pr.set)
+	} else {
+		p.view.Claim(pr.set, setSize)
 	}
 }
 
 // hintItem asks for an item's first and last lines without a branch, which no item's place would predict.
 func (p *prefetcher) hintItem(replica []byte, word uint64, op *Op) {
 	addr, size := itemAddr(word), min(itemSpan(word), mostWarmed)
-	if size > 2*hetm.LineSize && op.Kind != Get && uint(itemSpan(word)-len(op.Key)-len(op.Value)) >= itemHeadMax+itemAlign {
+	switch {
+	case op.Kind == Get:
+	case uint(itemSpan(word)-len(op.Key)-len(op.Value)) >= itemHeadMax+itemAlign:
 		size = min(size, itemHeadMax+len(op.Key)+windowSize) // the new value cannot take its place
+	case p.contended:
+		p.view.Claim(addr, size)
+		return
 	}
 	last := addr + size - 1
-	mem.Hint(&p.hints, replica, addr)
-	mem.Hint(&p.hints, replica, last)
+	if p.contended {
+		p.view.Prefetch(addr)
+		p.view.Prefetch(last)
+	} else {
+		mem.Hint(&p.hints, replica, addr)
+		mem.Hint(&p.hints, replica, last)
+	}
 	for addr += hetm.LineSize; addr < last; addr += hetm.LineSize {
 		mem.Hint(&p.hints, replica, addr)
 	}

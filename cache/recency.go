@@ -76,12 +76,13 @@ func (r *recency) release(from, to int) {
 	}
 }
 
-func (r *recency) ordered() bool               { return r.order != nil }
-func (r *recency) get(slot int) uint32         { return le.Uint32(r.words[4*slot:]) }
-func (r *recency) set(slot int, word uint32)   { le.PutUint32(r.words[4*slot:], word) }
-func (r *recency) prefetch(slot int)           { mem.Prefetch(r.words, 4*slot) }
-func (r *recency) hint(h *mem.Hints, slot int) { mem.Hint(h, r.words, 4*slot) }
-func (r *recency) laps(slot int) uint32        { return r.get(slot) & maxLaps }
+func (r *recency) ordered() bool                { return r.order != nil }
+func (r *recency) get(slot int) uint32          { return le.Uint32(r.words[4*slot:]) }
+func (r *recency) set(slot int, word uint32)    { le.PutUint32(r.words[4*slot:], word) }
+func (r *recency) prefetch(slot int)            { mem.Prefetch(r.words, 4*slot) }
+func (r *recency) hint(h *mem.Hints, slot int)  { mem.Hint(h, r.words, 4*slot) }
+func (r *recency) claim(h *mem.Hints, slot int) { mem.HintWrite(h, r.words, 4*slot) }
+func (r *recency) laps(slot int) uint32         { return r.get(slot) & maxLaps }
 
 // history is all that the table knows of a slot, to take along when its item moves.
 type history struct {

@@ -34,6 +34,7 @@ type orecTable struct {
 // stays in the nearest cache.
 const (
 	orecsPerCore = 1 << 14
+	orecsPerLine = LineSize / 8
 	loneOrecs    = 1 << 12
 )
 

@@ -21,7 +21,7 @@ type memory struct {
 }
 
 // Hints holds the prefetches of a gathering [View] until its Flush method is
-// called, up to 256 of them. The zero value is ready, and serves one goroutine at a time.
+// called, up to 512 of each kind. The zero value is ready, and serves one goroutine at a time.
 type Hints = mem.Hints
 
 // NewView is for devices that keep their replica in Go's address space. A kernel
@@ -51,4 +51,20 @@ func (v View) Prefetch(addr int) {
 			mem.Hint(v.hints, m.orecs.orecs, int(m.orecs.Index(uint32(addr>>txset.LineShift))))
 		}
 	}
+}
+
+// Claim is Prefetch for n bytes that are about to be written. It takes their
+// lines, and their locks, from whichever core has them. The view must gather.
+func (v View) Claim(addr, n int) {
+	m, lines := v.memory, txset.SpanOf(addr, n)
+	for line := lines.First; line <= lines.Last; line++ {
+		mem.HintWrite(v.hints, m.replica, int(line)<<txset.LineShift)
+	}
+	if m.orecs == nil {
+		return
+	}
+	for line := lines.First; line < lines.Last; line += orecsPerLine {
+		mem.HintWrite(v.hints, m.orecs.orecs, int(m.orecs.Index(line)))
+	}
+	mem.HintWrite(v.hints, m.orecs.orecs, int(m.orecs.Index(lines.Last)))
 }

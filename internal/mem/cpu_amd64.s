@@ -21,3 +21,15 @@ next:
 	DECQ       CX
 	JNZ        next
 	RET
+
+TEXT ·prefetchAllOwned(SB), NOSPLIT, $0-16
+	MOVQ addrs+0(FP), DX
+	MOVQ n+8(FP), CX
+
+next:
+	MOVQ (DX), AX
+	BYTE $0x0f; BYTE $0x0d; BYTE $0x08 // PREFETCHW (AX)
+	ADDQ $8, DX
+	DECQ CX
+	JNZ  next
+	RET

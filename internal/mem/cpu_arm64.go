@@ -9,6 +9,9 @@ func prefetch(p unsafe.Pointer)
 func prefetchAll(addrs *uintptr, n uint)
 
 //go:noescape
+func prefetchAllOwned(addrs *uintptr, n uint)
+
+//go:noescape
 func prefetchOwned(p unsafe.Pointer)
 
 // LoadFence keeps earlier plain loads ahead of later ones.

@@ -7,9 +7,10 @@ import (
 	"unsafe"
 )
 
-func prefetch(unsafe.Pointer)      {}
-func prefetchAll(*uintptr, uint)   {}
-func prefetchOwned(unsafe.Pointer) {}
+func prefetch(unsafe.Pointer)         {}
+func prefetchAll(*uintptr, uint)      {}
+func prefetchAllOwned(*uintptr, uint) {}
+func prefetchOwned(unsafe.Pointer)    {}
 
 var barrier atomic.Uint32
 

@@ -1,6 +1,10 @@
 package space
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"github.com/hetmcached/hetmcached/internal/mem"
+)
 
 // ranking finds the block with the highest score without looking at them all.
 // It is a tree for each partition, whose every node is the highest score below it.
@@ -33,6 +37,10 @@ func (r *ranking) raise(block int, score uint32) {
 		}
 		i /= fanOut
 	}
+}
+
+func (r *ranking) prefetch(block int) {
+	mem.PrefetchForWrite(r.trees[uint32(block)/uint32(r.blocks)][0], int(uint32(block)%uint32(r.blocks)))
 }
 
 func raiseTo(node *atomic.Uint32, score uint32) (raised bool) {

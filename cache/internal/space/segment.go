@@ -231,14 +231,22 @@ func (h *Heap) freeIfUnused(id int) {
 func (h *Heap) Kill(addr, size int) {
 	id := addr >> h.Shift
 	dead := h.blocks[id].dead.Add(int32(size))
-	// The ranking is shared by all cores, so it hears only of each 64th of a block.
-	if before, step := dead-int32(size), h.Shift-6; before == 0 || before>>step != dead>>step {
+	// The ranking is shared by all cores, so it hears only of each 64th of a block,
+	// and of each 8th once compacting that block has become cheap.
+	step := h.Shift - 6
+	if int(dead) > h.BlockSize()/4 {
+		step = h.Shift - 3
+	}
+	if before := dead - int32(size); before == 0 || before>>step != dead>>step {
 		h.deadest.raise(id, uint32(dead))
 	}
 }
 
 // PrefetchKill readies Kill for an address.
-func (h *Heap) PrefetchKill(addr int) { mem.PrefetchForWrite(h.blocks, addr>>h.Shift) }
+func (h *Heap) PrefetchKill(addr int) {
+	mem.PrefetchForWrite(h.blocks, addr>>h.Shift)
+	h.deadest.prefetch(addr >> h.Shift)
+}
 
 // Expect notes that the item at addr expires at the given second.
 func (h *Heap) Expect(addr int, second uint32) { h.soonest.raise(addr>>h.Shift, ^second) }
