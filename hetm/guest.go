@@ -65,8 +65,11 @@ type access struct {
 	// address also catches a Tx that was kept.
 	replica       []byte
 	reads, writes txset.Spans
-	reductions    txset.Reductions
-	worker        *Worker
+	// shortReads is the orecs of reads that are not in reads. Validating by
+	// them spares working each out again.
+	shortReads []uint32
+	reductions txset.Reductions
+	worker     *Worker
 	// bracketed asks for begin before every transaction, and commit after even
 	// one that only read.
 	bracketed bool
@@ -76,6 +79,7 @@ func (a *access) state() *access { return a }
 
 func (a *access) reset() {
 	a.reads, a.writes, a.reductions = a.reads[:0], a.writes[:0], a.reductions[:0]
+	a.shortReads = a.shortReads[:0]
 }
 
 func (a *access) readOnly() bool { return len(a.writes)|len(a.reductions) == 0 }

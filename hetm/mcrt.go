@@ -42,7 +42,7 @@ func (t *mcRT) Write(addr int, src []byte) {
 	}
 	dst := t.at(addr, len(src))
 	t.lockOnEncounter(t.admit(addr, len(src), t.undo.Size()))
-	t.undo.Add(addr, dst)
+	t.undo.Save(addr, dst)
 	copy(dst, src)
 }
 
@@ -50,7 +50,9 @@ func (t *mcRT) commit() {
 	if t.readOnly() {
 		return
 	}
-	t.lockAtCommit(len(t.writes))
+	if len(t.reductions) > 0 {
+		t.lockAtCommit(len(t.writes))
+	}
 	t.publish(nil)
 	t.undo.Reset()
 }

@@ -46,7 +46,7 @@ func (t *serial) Write(addr int, src []byte) {
 	}
 	dst := t.at(addr, len(src))
 	if !t.irrevocable {
-		t.undo.Add(addr, dst)
+		t.undo.Save(addr, dst)
 	}
 	t.writes.Add(txset.SpanOf(addr, len(src)))
 	copy(dst, src)

@@ -42,6 +42,9 @@ func (w *Worker) hold(a *access, i int, last bool) {
 	}
 	lines := w.region.partitionLines
 	touched := Partitions(a.reads.Partitions(lines) | a.writes.Partitions(lines))
+	for _, orec := range a.shortReads {
+		touched |= 1 << w.region.orecs.Partition(orec)
+	}
 	w.holding.tally.add(touched)
 	if last {
 		w.holding.held = append(w.holding.held, heldResult{i, touched})

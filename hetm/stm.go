@@ -66,12 +66,13 @@ func (s *stm) unknown(lines txset.Span) uint64 {
 func (s *stm) read(addr int, dst []byte) {
 	src, lines := s.at(addr, len(dst)), txset.SpanOf(addr, len(dst))
 	if lines.Last-lines.First <= 1 { // the usual read, without a loop to mispredict
-		first, last := s.table.of(lines.First), s.table.of(lines.Last)
+		i, j := s.table.Index(lines.First), s.table.Index(lines.Last)
+		first, last := &s.table.orecs[i], &s.table.orecs[j]
 		if a, b := first.Load(), last.Load(); s.known(a) && s.known(b) {
 			copy(dst, src)
 			mem.LoadFence()
 			if first.Load() == a && last.Load() == b {
-				s.reads = append(s.reads, lines)
+				s.shortReads = append(s.shortReads, uint32(i), uint32(j))
 				return
 			}
 		}
@@ -95,27 +96,34 @@ func (s *stm) read(addr int, dst []byte) {
 	}
 }
 
-// load is read for a word inside one line of the snapshot, which is nearly always.
+// load is read for an aligned word in the snapshot, which is nearly always. It
+// leaves all else, a bad address included, to read.
 func (s *stm) load(addr int) (v uint64, ok bool) {
-	word, line := s.at(addr, 8), uint32(addr>>txset.LineShift)
-	orec := s.table.of(line)
-	version := orec.Load()
-	if !s.known(version) || uint(addr)%LineSize > LineSize-8 || len(s.reductions) > 0 {
+	i, n := s.table.Index(uint32(addr>>txset.LineShift)), len(s.shortReads)
+	if addr%8 != 0 || uint(addr) >= uint(len(s.replica)) || i >= uint64(len(s.table.orecs)) || n == cap(s.shortReads) || len(s.reductions) > 0 {
 		return 0, false
 	}
-	v = le.Uint64(word)
+	orec := &s.table.orecs[i]
+	version := orec.Load()
+	v = le.Uint64(s.replica[addr : addr+8])
 	mem.LoadFence()
-	s.reads = append(s.reads, txset.Span{First: line, Last: line})
-	return v, orec.Load() == version
+	s.shortReads = s.shortReads[:n+1]
+	s.shortReads[n] = uint32(i)
+	if !s.known(version) || orec.Load() != version {
+		s.shortReads = s.shortReads[:n]
+		return 0, false
+	}
+	return v, true
 }
 
 func (s *stm) validate() bool {
+	for _, i := range s.shortReads {
+		if v := s.table.orecs[i].Load(); !s.known(v) && v != s.me {
+			return false
+		}
+	}
 	for _, lines := range s.reads {
-		if lines.First == lines.Last {
-			if v := s.table.of(lines.First).Load(); !s.known(v) && v != s.me {
-				return false
-			}
-		} else if s.unknown(lines) != 0 {
+		if s.unknown(lines) != 0 {
 			return false
 		}
 	}

@@ -11,10 +11,15 @@ type Buffer struct {
 
 type byteRange struct{ addr, from, to int }
 
-// Add records that src belongs at addr.
-func (b *Buffer) Add(addr int, src []byte) {
+// Save is Add for an undo log, which is never overlaid.
+func (b *Buffer) Save(addr int, src []byte) {
 	b.ranges = append(b.ranges, byteRange{addr, len(b.data), len(b.data) + len(src)})
 	b.data = append(b.data, src...)
+}
+
+// Add records that src belongs at addr.
+func (b *Buffer) Add(addr int, src []byte) {
+	b.Save(addr, src)
 	s := SpanOf(addr, len(src))
 	for l, last := s.First, min(s.Last, s.First+255); l <= last; l++ {
 		b.filter[l>>6&3] |= 1 << (l & 63)

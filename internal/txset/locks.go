@@ -30,6 +30,9 @@ func (m *LockMap) Index(line uint32) uint64 {
 	return partition*m.slice + (uint64(line)+uint64(line/pageLines)*m.scatter>>40)&(m.slice-1)
 }
 
+// Partition returns the partition whose lines a lock stands for.
+func (m *LockMap) Partition(lock uint32) uint64 { return uint64(lock) / m.slice }
+
 // Run returns the lock of the span's first line, and for how many of its lines
 // the locks follow one another.
 func (m *LockMap) Run(s Span) (index, n uint64) {

@@ -53,14 +53,20 @@ type Table struct {
 // New returns an empty table.
 func New() *Table { return &Table{seed: maphash.MakeSeed()} }
 
-// Sample counts one use of key. It drops the sample rather than wait for a lock.
-func (t *Table) Sample(key []byte, now time.Duration) {
-	hash := maphash.Bytes(t.seed, key)
-	if !t.mu.TryLock() {
+// Sample counts one use of each key. It drops them rather than wait for a lock.
+func (t *Table) Sample(now time.Duration, keys ...[]byte) {
+	if len(keys) == 0 || !t.mu.TryLock() {
 		return
 	}
 	defer t.mu.Unlock()
 	t.fade(now)
+	for _, key := range keys {
+		t.count(key)
+	}
+}
+
+func (t *Table) count(key []byte) {
+	hash := maphash.Bytes(t.seed, key)
 	set, coldest := &t.counters[hash%sets], 0
 	for i := range set {
 		if set[i].hash == hash {

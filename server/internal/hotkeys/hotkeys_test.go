@@ -9,12 +9,12 @@ import (
 func TestHotKeysSurviveAFloodOfColdOnes(t *testing.T) {
 	table := New()
 	for i := range 100_000 {
-		table.Sample(fmt.Append(nil, "cold", i), 0)
+		table.Sample(0, fmt.Append(nil, "cold", i))
 		if i%20 == 0 {
-			table.Sample([]byte("first"), 0)
+			table.Sample(0, []byte("first"))
 		}
 		if i%50 == 0 {
-			table.Sample([]byte("second"), 0)
+			table.Sample(0, []byte("second"))
 		}
 	}
 	top := Top(3, 0, table)
@@ -26,10 +26,10 @@ func TestHotKeysSurviveAFloodOfColdOnes(t *testing.T) {
 func TestHeatFades(t *testing.T) {
 	table := New()
 	for range 100 {
-		table.Sample([]byte("old"), 0)
+		table.Sample(0, []byte("old"))
 	}
 	for range 30 {
-		table.Sample([]byte("new"), 2*HalfLife)
+		table.Sample(2*HalfLife, []byte("new"))
 	}
 	if got, want := Top(5, 2*HalfLife, table), []Key{{"new", 30 * Period}, {"old", 25 * Period}}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)

@@ -143,16 +143,21 @@ func (m *Meter) AddTo(sum *Totals) {
 // Sample shows Hot some of ops' keys, beginning with ops[next]. It returns where
 // the following operations should begin.
 func (m *Meter) Sample(ops []cache.Op, next int, now time.Duration) int {
+	keys := make([][]byte, 0, 32) // together, since each unlocking waits for the table's memory
 	for ; next < len(ops); next += hotkeys.Gap() {
-		m.Hot.Sample(ops[next].Key, now)
+		if keys = append(keys, ops[next].Key); len(keys) == cap(keys) {
+			m.Hot.Sample(now, keys...)
+			keys = keys[:0]
+		}
 	}
+	m.Hot.Sample(now, keys...)
 	return next - len(ops)
 }
 
 // SampleApart is Sample for operations that follow no others.
 func (m *Meter) SampleApart(ops []cache.Op, now time.Duration) {
 	for next := rand.IntN(hotkeys.Period); next < len(ops); next += hotkeys.Period {
-		m.Hot.Sample(ops[next].Key, now)
+		m.Hot.Sample(now, ops[next].Key)
 	}
 }
 

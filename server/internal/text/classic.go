@@ -67,8 +67,8 @@ func parseStore(q *protocol.Queue, s *protocol.Session, kind cache.Kind, compare
 	if st.size > len(rest) && s.Buffers(st.size-2) {
 		return st.size
 	}
-	op := add(q, kind, st.key, st.noreply)
-	op.Flags, op.TTL = uint32(st.flags), st.ttl
+	op, r := q.Add(kind, st.key, protocol.Classic)
+	op.Flags, op.TTL, r.Quiet = uint32(st.flags), st.ttl, st.noreply
 	if compare {
 		op.Modifiers, op.CAS = cache.CompareCAS, st.cas
 	}
@@ -83,22 +83,30 @@ func (st *store) parseUsual(line []byte) bool {
 		return false
 	}
 	st.key = line[:at]
-	var numbers [3]uint64
-	for i := range numbers {
-		if at == len(line) || line[at] != ' ' {
-			return false
-		}
-		start, n := at+1, uint64(0)
-		for at = start; at < len(line) && line[at]-'0' <= 9; at++ {
-			n = 10*n + uint64(line[at]-'0')
-		}
-		if numbers[i] = n; at == start || at > start+9 {
-			return false
-		}
+	flags, at := usualNumber(line, at)
+	ttl, at := usualNumber(line, at)
+	size, at := usualNumber(line, at)
+	if at < 0 {
+		return false
 	}
-	st.flags, st.ttl, st.size = numbers[0], cache.TTL(numbers[1]), int(numbers[2])+len("\r\n")
+	st.flags, st.ttl, st.size = flags, cache.TTL(ttl), int(size)+len("\r\n")
 	st.noreply = at < len(line)
 	return !st.noreply || string(line[at:]) == " noreply"
+}
+
+// usualNumber reads a space and one to nine digits, and returns where they end: at
+// -1 if they are not there, or if it was given that.
+func usualNumber(line []byte, at int) (n uint64, end int) {
+	if uint(at) >= uint(len(line)) || line[at] != ' ' {
+		return 0, -1
+	}
+	for end = at + 1; uint(end) < uint(len(line)) && line[end]-'0' <= 9; end++ {
+		n = 10*n + uint64(line[end]-'0')
+	}
+	if uint(end-at-2) >= 9 {
+		return 0, -1
+	}
+	return n, end
 }
 
 // parse returns the reply if the line is wrong.

@@ -84,6 +84,9 @@ func (p *Parser) parseLine(q *protocol.Queue, s *protocol.Session, in []byte) in
 	if last := len(line) - 1; last >= 0 && line[last] == '\r' {
 		line = line[:last]
 	}
+	if args, isSet := bytes.CutPrefix(line, []byte("set ")); isSet && p.multi == nil {
+		return size + parseStore(q, s, cache.Set, false, args, in[size:])
+	}
 	name, args := token.CutWord(line)
 	if p.multi != nil {
 		p.queue(q, s, name, args, in[:size])
