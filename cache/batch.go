@@ -149,6 +149,7 @@ func (b *Batch) dispatch() (finished bool) {
 // first that is not.
 func (b *Batch) settle() (end int) {
 	c := b.cache
+	b.decodeOutputs()
 	ledger := c.openLedger(b.lane, b.txn.now)
 	end = len(b.Ops)
 	for i := b.returned; i < len(b.Ops); i++ {

@@ -230,11 +230,38 @@ func (l *layout) verifyOutput(in, out []byte) error {
 	return nil
 }
 
+// decodeResult runs on the device's core. It only copies the output of a call that
+// changed nothing: the batch's own core has the lines that decoding writes.
 func decodeResult(b *Batch, i int, out []byte) {
+	if out[outChanged] == 0 {
+		b.values.outputs = append(b.values.outputs, output{i, b.values.keep(out)})
+		return
+	}
+	decodeOutput(b, i, b.values.keep(out))
+	b.cache.anticipate(&b.states[i].effect)
+}
+
+// output is what a kernel returned for an operation.
+type output struct {
+	op    int
+	bytes []byte
+}
+
+// decodeOutputs finishes what decodeResult has put off.
+func (b *Batch) decodeOutputs() {
+	for _, out := range b.values.outputs {
+		decodeOutput(b, out.op, out.bytes)
+		b.cache.recency.claim(&b.upcoming.hints, b.states[out.op].slot)
+	}
+	b.upcoming.hints.Flush()
+	b.values.outputs = b.values.outputs[:0]
+}
+
+func decodeOutput(b *Batch, i int, out []byte) {
 	r, e := &b.Ops[i].Result, &b.states[i].effect
 	*r = Result{Status: Status(out[outStatus]), Marks: Mark(out[outMarks])}
 	e.slot, e.use, e.changed = int(le.Uint64(out[outSlot:])), use(out[outUse]), out[outChanged] != 0
-	if b.cache.recency.prefetch(e.slot); r.Status == OK {
+	if r.Status == OK {
 		r.CAS, r.Flags, r.Size = le.Uint64(out[outCAS:]), le.Uint32(out[outFlags:]), le.Uint32(out[outSize:])
 		r.TTL, r.OldTTL = int32(le.Uint32(out[outTTL:])), int32(le.Uint32(out[outOldTTL:]))
 	}
@@ -243,9 +270,8 @@ func decodeResult(b *Batch, i int, out []byte) {
 		e.unlinked, e.dropped = le.Uint64(out[outUnlinked:]), space.Ref(le.Uint64(out[outDropped:]))
 		e.generation, e.placed, e.expiry = le.Uint32(out[outGeneration:]), int32(le.Uint32(out[outPlaced:])), seconds(le.Uint32(out[outExpiry:]))
 		e.linksPages = false
-		b.cache.anticipate(e)
 	}
 	if value := out[outputLen(r.Status, e.changed):]; len(value) > 0 {
-		r.Value = b.values.keep(value)
+		r.Value = value
 	}
 }

@@ -163,8 +163,6 @@ func slotWord(tag uint64, addr, footprint int) uint64 {
 	return tag<<slotTagShift | uint64(footprint/itemAlign-1)<<slotSizeShift | uint64(addr/itemAlign)
 }
 
-func hasTag(word, tag uint64) bool { return word>>slotTagShift == tag && word != 0 }
-
 // taggedWays returns a bit for each way whose tag matches, empty ones included
 // if the tag is 0. It has no branch to mispredict.
 func taggedWays(line *[setSize]byte, tag uint64) uint {
@@ -203,14 +201,21 @@ func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
 const mostWarmed = 8 * hetm.LineSize
 
 func warmTagged(v hetm.View, setAddr int, tag uint64) bool {
-	for way := range ways {
-		if word := v.Peek(setAddr + way*slotSize); hasTag(word, tag) {
-			addr := itemAddr(word)
-			for line, end := addr&^(hetm.LineSize-1), addr+min(itemSpan(word), mostWarmed); line < end; line += hetm.LineSize {
-				v.Prefetch(line)
-			}
-			return true
+	var word uint64
+	for way := range ways { // to the end, since no branch could predict the way
+		if w := v.Peek(setAddr + way*slotSize); w>>slotTagShift == tag {
+			word = w
 		}
 	}
-	return false
+	if word == 0 {
+		return false
+	}
+	addr := itemAddr(word)
+	last := addr + min(itemSpan(word), mostWarmed) - 1
+	for v.Prefetch(last); ; {
+		if v.Prefetch(addr); addr+hetm.LineSize >= last {
+			return true
+		}
+		addr += hetm.LineSize
+	}
 }

@@ -19,6 +19,7 @@ const (
 type values struct {
 	own        []byte
 	fromDevice []byte
+	outputs    []output // in fromDevice, and not yet decoded
 	limit      int
 	pinned     int // bytes of large values read since the last Do
 
@@ -30,6 +31,7 @@ type values struct {
 // begin readies a new batch, and returns how much the device may return for it.
 func (v *values) begin(b *Batch) (limit int) {
 	v.limit, v.fromDevice = max(cmp.Or(b.Buffer, defaultBuffer), largestItem), v.fromDevice[:0]
+	v.outputs = v.outputs[:0]
 	return v.limit
 }
 
@@ -85,7 +87,7 @@ func (v *values) larger(buffer []byte, n int) []byte {
 	return make([]byte, min(max(4*cap(buffer), 2*n, 2048), v.limit))
 }
 
-// keep copies a value that the device returned.
+// keep copies what the device returned.
 func (v *values) keep(value []byte) []byte {
 	if len(v.fromDevice)+len(value) > cap(v.fromDevice) {
 		v.fromDevice = v.larger(v.fromDevice, len(value))[:0]

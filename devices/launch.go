@@ -11,10 +11,10 @@ import (
 type launch struct {
 	calls   []hetm.Call
 	input   []byte
-	quotas  []atomic.Int64
+	quotas  []int64
 	results []hetm.Result
 	output  []byte
-	used    atomic.Int64 // of output
+	used    int64 // of output
 	fresh   bool
 	threads int
 	guest   guest
@@ -65,7 +65,7 @@ func (e *emulator) Launch(b *hetm.Batch, fresh bool) (bool, error) {
 	}
 
 	b.Results = append(b.Results[:0], l.results...)
-	b.Output = append(b.Output[:0], l.output[:min(int(l.used.Load()), len(l.output))]...)
+	b.Output = append(b.Output[:0], l.output[:min(int(l.used), len(l.output))]...)
 	e.link.receive(resultBytes*len(b.Results) + len(b.Output))
 	return e.tracker.halfFull(), nil
 }
@@ -75,16 +75,14 @@ func (l *launch) load(b *hetm.Batch, fresh bool) {
 	l.calls = append(l.calls[:0], b.Calls...)
 	l.input = append(l.input[:0], b.Input...)
 	l.results = append(l.results[:0], make([]hetm.Result, len(b.Calls))...)
-	if cap(l.quotas) < len(b.Quotas) {
-		l.quotas = make([]atomic.Int64, 2*len(b.Quotas))
-	}
-	for i, q := range b.Quotas {
-		l.quotas[i].Store(int64(q))
+	l.quotas = l.quotas[:0]
+	for _, q := range b.Quotas {
+		l.quotas = append(l.quotas, int64(q))
 	}
 	if l.output == nil {
 		l.output = make([]byte, hetm.MaxOutput)
 	}
-	l.used.Store(0)
+	l.used = 0
 	l.fresh = fresh
 }
 
@@ -101,6 +99,15 @@ func (l *launch) inputOf(i int) []byte {
 	return l.input[c.Offset : c.Offset+c.Len : c.Offset+c.Len]
 }
 
+// add spares a lone thread the atomic step, which would wait for all its stores.
+func (l *launch) add(counter *int64, n int64) int64 {
+	if l.threads > 1 {
+		return atomic.AddInt64(counter, n)
+	}
+	*counter += n
+	return *counter
+}
+
 // emit stores call i's output, or reports that there is no room for it.
 func (l *launch) emit(i int, out []byte) bool {
 	n := int64(len(out))
@@ -108,13 +115,13 @@ func (l *launch) emit(i int, out []byte) bool {
 		return true
 	}
 	quota := &l.quotas[l.calls[i].Quota]
-	if quota.Add(-n) >= 0 {
-		if end := l.used.Add(n); end <= int64(len(l.output)) {
+	if l.add(quota, -n) >= 0 {
+		if end := l.add(&l.used, n); end <= int64(len(l.output)) {
 			l.results[i].Offset, l.results[i].Len = uint32(end-n), uint32(n)
 			copy(l.output[end-n:], out)
 			return true
 		}
 	}
-	quota.Add(n)
+	l.add(quota, n)
 	return false
 }
