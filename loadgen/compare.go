@@ -25,6 +25,7 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	flags.StringSliceVar(&o.Workloads, "workloads", nil, "run these workloads, in place of a suite")
 	flags.StringSliceVar(&o.Servers, "servers", nil, "run only these servers")
 	flags.StringArrayVar(&o.Traces, "trace", nil, "measure the miss ratio on `FILE,MIB,BYTES`: a trace, the servers' -m and the value size; may be repeated")
+	flags.IntVar(&o.Starts, "starts", 1, "start the servers of a speed workload so many times, each for --reps runs")
 	flags.IntVar(&o.Reps, "reps", 5, "repetitions of each speed workload; a verdict needs 5")
 	flags.DurationVarP(&o.Duration, "duration", "d", time.Second, "length of each repetition")
 	flags.Float64Var(&o.Scale, "scale", 1, "multiply the keys and memory of the speed and stalls suites")

@@ -41,6 +41,8 @@ type Options struct {
 	// Traces are workloads of the memory suite, each as FILE,MIB,BYTES.
 	Traces []string `json:"traces"`
 	Reps   int      `json:"reps"`
+	// Starts is how many times the servers of a speed workload are started, each for Reps runs; 0 is once.
+	Starts int `json:"starts"`
 	// Duration is the length of one run.
 	Duration time.Duration `json:"duration_ns"`
 	// Scale multiplies the key counts and memory of the speed and stalls suites.
@@ -140,6 +142,8 @@ func (o Options) Validate() error {
 	switch {
 	case o.Suite != All && !slices.Contains(Suites, o.Suite):
 		return fmt.Errorf("--suite %q: choose %s, %s, %s, %s or %s", o.Suite, Speed, Tail, Memory, Stalls, All)
+	case o.Starts < 0:
+		return fmt.Errorf("--starts %d: give at least 1", o.Starts)
 	case o.Reps < 1:
 		return fmt.Errorf("--reps %d: give at least 1", o.Reps)
 	case o.Duration <= 0:

@@ -75,7 +75,7 @@ func (r *Results) targetSection() report.Section {
 func (r *Results) speedSection() report.Section {
 	o := r.Options
 	section := report.Section{Title: "Speed", Notes: []string{
-		fmt.Sprintf("Servers run with -t %d. Figures are medians of %d interleaved runs of %v. CPU seconds are the server's.", o.Threads, o.Reps, o.Duration),
+		fmt.Sprintf("Servers run with -t %d. Figures are medians of %d interleaved runs of %v. CPU seconds are the server's.", o.Threads, o.Reps*max(o.Starts, 1), o.Duration),
 		"Ratios are taken within each repetition. Brackets hold a median's range, at 90% confidence. Where the client is near 100% busy, it may be the limit.",
 	}}
 	if caveat := r.caveat(); caveat != "" {

@@ -53,8 +53,12 @@ func (b *bench) runSpeed(ctx context.Context) error {
 		for n < len(rows) && rows[n].sharesDataWith(rows[0]) {
 			n++
 		}
-		if err := b.runDataset(ctx, rows[:n]); err != nil {
-			return err
+		// How the system backs a process's memory can move its speed by a tenth for life.
+		taken := map[string]map[Server][]Sample{}
+		for left := max(b.Starts, 1); left > 0; left-- {
+			if err := b.runDataset(ctx, rows[:n], taken, left == 1); err != nil {
+				return err
+			}
 		}
 		rows = rows[n:]
 	}
@@ -62,8 +66,9 @@ func (b *bench) runSpeed(ctx context.Context) error {
 }
 
 // runDataset uses fresh servers, so that no server pays for how its memory
-// was divided by the data before.
-func (b *bench) runDataset(ctx context.Context, rows []speedWorkload) error {
+// was divided by the data before. It adds to the samples taken of each row, and
+// the last time sums them up.
+func (b *bench) runDataset(ctx context.Context, rows []speedWorkload, taken map[string]map[Server][]Sample, last bool) error {
 	var servers []*instance
 	for _, name := range b.servers(Hetmcached, NoDevice, Memcached, Null) {
 		in, err := b.start(ctx, name, rows[0].setup)
@@ -85,11 +90,16 @@ func (b *bench) runDataset(ctx context.Context, rows []speedWorkload) error {
 		return fmt.Errorf("filling %w", err)
 	}
 	for _, w := range rows {
-		measure := b.measureRow
-		if w.name == latencyName {
-			measure = b.measureLatency
+		if taken[w.name] == nil {
+			taken[w.name] = map[Server][]Sample{}
 		}
-		if err := measure(ctx, w, servers); err != nil {
+		var err error
+		if w.name == latencyName {
+			err = b.measureLatency(ctx, w, servers)
+		} else if err = b.measureRow(ctx, w, servers, taken[w.name]); err == nil && last {
+			b.results.Speed = append(b.results.Speed, summarise(w, taken[w.name]))
+		}
+		if err != nil {
 			return fmt.Errorf("workload %s on %w", w.name, err)
 		}
 	}
@@ -137,7 +147,7 @@ func (b *bench) connect(ctx context.Context, w speedWorkload, in *instance) (*dr
 	return load, in.blame(err)
 }
 
-func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*instance) (err error) {
+func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*instance, samples map[Server][]Sample) (err error) {
 	loads := map[*instance]*driver.Load{}
 	for _, in := range servers {
 		if loads[in], err = b.connect(ctx, w, in); err != nil {
@@ -149,7 +159,6 @@ func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*inst
 		}
 	}
 	runtime.GC()
-	samples := map[Server][]Sample{}
 	for rep := range b.Reps {
 		for _, in := range trial.Rotated(servers, rep) {
 			s, err := in.sample(ctx, loads[in])
@@ -160,11 +169,10 @@ func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*inst
 		}
 		line := fmt.Sprintf("%s %d/%d:", w.name, rep+1, b.Reps)
 		for _, in := range servers {
-			line += fmt.Sprintf("  %s %s", in.name, chart.Compact(samples[in.name][rep].KeysPerSecond))
+			line += fmt.Sprintf("  %s %s", in.name, chart.Compact(samples[in.name][len(samples[in.name])-1].KeysPerSecond))
 		}
 		b.logf("%s keys/s", line)
 	}
-	b.results.Speed = append(b.results.Speed, summarise(w, samples))
 	return nil
 }
 

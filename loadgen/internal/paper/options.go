@@ -52,7 +52,7 @@ type Options struct {
 func Defaults() Options {
 	const ms = time.Millisecond
 	return Options{
-		Duration: 50 * ms, Reps: 5, Settle: 6 * time.Second, Buses: []string{freeBus, pcieBus}, Device: Emulated, Scale: 1,
+		Duration: 50 * ms, Reps: 5, Settle: 15 * time.Second, Buses: []string{freeBus, pcieBus}, Device: Emulated, Scale: 1,
 		Rounds: []time.Duration{ms, 10 * ms, 50 * ms, 200 * ms}, ConflictRound: 80 * ms,
 		Submitters: 32, Batch: 256, Log: io.Discard,
 	}

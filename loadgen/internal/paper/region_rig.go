@@ -97,7 +97,7 @@ func (r *regionRig) check() error {
 
 func (r *regionRig) close() error {
 	region := r.region
-	r.region, r.worker, r.feeder = nil, nil, nil
+	r.region, r.worker, r.feeder, r.increments = nil, nil, nil, 0
 	if region == nil {
 		return nil
 	}

@@ -3,7 +3,6 @@ package paper
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -154,9 +153,12 @@ func (r *threadsRig) check() error {
 }
 
 func (r *threadsRig) close() (err error) {
-	for _, c := range slices.DeleteFunc(r.caches, func(c *cache.Cache) bool { return c == nil }) {
-		err = errors.Join(err, c.Close())
+	for _, c := range r.caches {
+		if c != nil {
+			err = errors.Join(err, c.Close())
+		}
 	}
-	r.caches, r.threads = nil, [2]*submitter{}
+	clear(r.caches)
+	r.threads = [2]*submitter{}
 	return err
 }

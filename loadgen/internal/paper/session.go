@@ -126,6 +126,7 @@ type session struct {
 	ctx     context.Context
 	opts    Options
 	pending []*Trial
+	reps    int // so far
 }
 
 // add queues a trial for the next measure. A rig's first trial also warms it, so
@@ -138,14 +139,31 @@ func (s *session) add(name string, r rig, cores int, run func(time.Duration) (Sa
 	return t
 }
 
-// measure opens the queued trials' rigs, has the trials take turns, and then
-// checks and closes the rigs. The goals' trials go on until those settle.
-func (s *session) measure(goals ...goal) (err error) {
+// measure runs the queued trials. The goals' trials go on until those settle, on
+// fresh rigs: how the system backs a rig's memory can move its speed by a fifth
+// for as long as it lives.
+func (s *session) measure(goals ...goal) error {
 	trials := s.pending
 	if s.opts.TargetsOnly {
 		trials = trialsOf(goals, trials)
 	}
 	s.Trials, s.pending = append(s.Trials, trials...), nil
+	err := s.onFreshRigs(trials)
+	// A goal that leaves never returns, so each goal's samples stay paired.
+	goals = slices.Clone(goals)
+	for end := time.Now().Add(s.opts.Settle); err == nil && s.opts.Trial == "" && time.Now().Before(end); {
+		if goals = slices.DeleteFunc(goals, goal.settled); len(goals) == 0 {
+			break
+		}
+		trials = trialsOf(goals, trials)
+		err = s.onFreshRigs(trials)
+	}
+	return err
+}
+
+// onFreshRigs opens the trials' rigs, has the trials take turns, and then checks
+// and closes the rigs.
+func (s *session) onFreshRigs(trials []*Trial) (err error) {
 	var rigs []rig
 	defer func() {
 		for _, r := range rigs {
@@ -170,22 +188,11 @@ func (s *session) measure(goals ...goal) (err error) {
 		}
 	}
 	runtime.GC()
-	rep := 0
-	for ; rep < s.opts.Reps; rep++ {
-		if err := s.repeat(trials, rep); err != nil {
+	for range s.opts.Reps {
+		if err := s.repeat(trials, s.reps); err != nil {
 			return err
 		}
-	}
-	// A goal that leaves never returns, so each goal's samples stay paired.
-	goals = slices.Clone(goals)
-	for end := time.Now().Add(s.opts.Settle); s.opts.Trial == "" && time.Now().Before(end); rep++ {
-		if goals = slices.DeleteFunc(goals, goal.settled); len(goals) == 0 {
-			break
-		}
-		trials = trialsOf(goals, trials)
-		if err := s.repeat(trials, rep); err != nil {
-			return err
-		}
+		s.reps++
 	}
 	return nil
 }
