@@ -182,34 +182,30 @@ func (l *layout) peekShard(v hetm.View, hash uint64) shard {
 // warm is a step of prefetching for a key, as a prefetcher takes them.
 func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
 	s, tag := l.peekShard(v, hash), tagOf(hash)
-	first, second := s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag))
-	switch {
+	switch first := s.setAddr(s.firstIndex(tag)); {
 	case step == 0:
 		v.Prefetch(first)
-	case step == 1 && !warmTagged(v, first, tag):
-		v.Prefetch(second)
+		return true
+	case step == 1 && warmTagged(v, first, tag):
 	case step == 1:
-		return false
+		v.Prefetch(s.setAddr(s.secondIndex(tag)))
+		return true
 	default:
-		warmTagged(v, second, tag)
-		return false
+		warmTagged(v, s.setAddr(s.secondIndex(tag)), tag)
 	}
-	return true
+	return false
 }
 
 // mostWarmed is how much of an item is prefetched. The processor follows a longer read by itself.
 const mostWarmed = 8 * hetm.LineSize
 
 func warmTagged(v hetm.View, setAddr int, tag uint64) bool {
-	var word uint64
-	for way := range ways { // to the end, since no branch could predict the way
-		if w := v.Peek(setAddr + way*slotSize); w>>slotTagShift == tag {
-			word = w
-		}
-	}
-	if word == 0 {
+	line := v.PeekLine(setAddr)
+	tagged := taggedWays(&line, tag)
+	if tagged == 0 {
 		return false
 	}
+	word := wayOf(&line, bits.TrailingZeros(tagged)%ways)
 	addr := itemAddr(word)
 	last := addr + min(itemSpan(word), mostWarmed) - 1
 	for v.Prefetch(last); ; {

@@ -211,9 +211,15 @@ func (t *thread) Read(addr int, dst []byte) {
 	if len(t.reductions) > 0 {
 		t.reductions.Demote(t, addr, len(dst), false)
 	}
-	t.board.launch.guest.read(t, addr, dst)
+	if b := t.board; b.launch.threads == 1 {
+		solo{}.read(t, addr, dst) // inlined
+	} else {
+		b.launch.guest.read(t, addr, dst)
+	}
 	t.reads = append(t.reads, txset.SpanOf(addr, len(dst)))
-	t.redo.Overlay(addr, dst)
+	if !t.redo.Empty() {
+		t.redo.Overlay(addr, dst)
+	}
 }
 
 func (t *thread) Load(addr int) uint64 {

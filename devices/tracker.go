@@ -22,7 +22,8 @@ type tracker struct {
 	shadows        []shadow // one per thread
 	// summary is the write bitmap folded small enough to stay in a processor's cache.
 	summary [summaryBits / 64]atomic.Uint64
-	hints   mem.Hints // for use between launches
+	written atomic.Bool // summary is not empty
+	hints   mem.Hints   // for use between launches
 
 	mu      sync.Mutex
 	reduced map[int]txset.Reduction // by address, summed over the round
@@ -101,6 +102,9 @@ func (t *tracker) bytesOf(g uint32) []byte { return t.replica[int(g)*t.granule:]
 
 // sawWrites reports whether any of the lines was written in this round.
 func (t *tracker) sawWrites(reads txset.Spans) bool {
+	if !t.written.Load() {
+		return false
+	}
 	for _, s := range reads {
 		for g, last := t.granules(s); g <= last; g++ {
 			if t.summary[g%summaryBits/64].Load()>>(g%64)&1 != 0 && t.marks.get(g)&writeBit != 0 {
@@ -148,6 +152,7 @@ func (t *tracker) markWritten(s *shadow, g uint32, bits uint64) (first bool) {
 		return false
 	}
 	if word := &t.summary[g%summaryBits/64]; word.Load()>>(g%64)&1 == 0 {
+		t.written.Store(true)
 		word.Or(1 << (g % 64))
 	}
 	s.written = append(s.written, g)
@@ -255,7 +260,7 @@ func (t *tracker) rollBack(discard hetm.Partitions) {
 		}
 	}
 	if t.empty() {
-		clear(t.summary[:])
+		t.clearSummary()
 	}
 }
 
@@ -287,8 +292,13 @@ func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
 	}
 	clear(t.reduced)
 	clear(t.saved)
-	clear(t.summary[:])
+	t.clearSummary()
 	return dst
+}
+
+func (t *tracker) clearSummary() {
+	clear(t.summary[:])
+	t.written.Store(false)
 }
 
 func (t *tracker) halfFull() bool {

@@ -36,6 +36,14 @@ func (j *Job[J]) hasDeviceShare() bool {
 	return slices.ContainsFunc(j.Requests, func(r Request) bool { return r.Home != CPU })
 }
 
+func (j *Job[J]) leftForDevice() bool {
+	var left uint64
+	for i, done := range j.done {
+		left |= bit(j.Requests[i].Home != CPU) &^ bit(done)
+	}
+	return left != 0
+}
+
 // wantsDevice is Adaptive's first look at a job. It never makes a request wait
 // for a batch to fill, nor for a bulk copy, nor for a busy device while a worker
 // is idle, nor for a device that could only run on the core that is idle now.
@@ -80,6 +88,10 @@ func (d *Dispatcher[J]) worthStealing() bool { return d.cpuQ.offered >= d.opts.M
 func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 	if d.opts.Mode == Adaptive && j.visit.history == nil {
 		j.visit = d.history.visit()
+	}
+	if !anyHome && !j.kernelOnly && !j.leftForDevice() {
+		j.offer = j.offer[:0]
+		return false
 	}
 	j.blocked = laneSet{}
 	offer, n := slices.Grow(j.offer[:0], len(j.Requests))[:len(j.Requests)], 0

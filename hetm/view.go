@@ -39,6 +39,13 @@ func (v View) Peek(addr int) uint64 {
 	return word
 }
 
+// PeekLine is Peek for the LineSize bytes at addr.
+func (v View) PeekLine(addr int) [LineSize]byte {
+	line := [LineSize]byte(v.memory.replica[addr:])
+	runtime.KeepAlive(v.memory)
+	return line
+}
+
 // Prefetch starts loading the line at addr. An address out of range is ignored.
 func (v View) Prefetch(addr int) {
 	switch m := v.memory; {
