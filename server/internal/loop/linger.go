@@ -10,8 +10,8 @@ const (
 	// lingerFor is about one round trip on a machine's own network.
 	lingerFor = 100 * time.Microsecond
 	// lingerEvery is how many requests in a row must come from one connection
-	// before its loop lingers. It also sleeps once in that many, which is when the
-	// program's other goroutines can have its processor.
+	// before its loop lingers. A loop with no processor of its own also sleeps once
+	// in that many, which is when the program's other goroutines can have it.
 	lingerEvery = 16
 	maxPatience = 1 << 12
 )
@@ -34,9 +34,10 @@ func (l *Loop) noteInput(c *Conn) {
 		return
 	}
 	g.streak++
-	g.due = g.streak%lingerEvery != 0
+	review := g.streak%lingerEvery == 0
+	g.due = !review || l.Block
 	// A client that is alone on its loop need not be alone on the server.
-	if !g.due && l.lastAlone.Swap(c) != c {
+	if review && l.lastAlone.Swap(c) != c {
 		g.streak = 0
 	}
 }
