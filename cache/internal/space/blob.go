@@ -3,6 +3,8 @@ package space
 import (
 	"sync"
 	"sync/atomic"
+
+	"github.com/hetmcached/hetmcached/internal/mem"
 )
 
 // SmallestBlob is a bound that every large value's length exceeds.
@@ -197,6 +199,9 @@ func (h *Heap) pin(block int, n int32) {
 }
 
 func (b *blob) pinAll(n int32) {
+	for _, e := range b.extents { // or each atomic step would wait for its own miss
+		mem.PrefetchForWrite(b.heap.blocks, e.addr>>b.heap.Shift)
+	}
 	for _, e := range b.extents {
 		b.heap.pin(e.addr>>b.heap.Shift, n)
 	}
