@@ -20,6 +20,10 @@ type Raw struct {
 // rawTimeout is long, because a stall is what some callers measure.
 const rawTimeout = time.Minute
 
+// rawPiece is the most that is written without a pause. One write of many megabytes
+// keeps this process's CPU from its other clients, who would blame the server.
+const rawPiece = 256 << 10
+
 // DialRaw connects to a server. Cancelling ctx breaks the connection.
 func DialRaw(ctx context.Context, addr string) (*Raw, error) {
 	conn, err := Access{}.Connect(ctx, addr, DefaultTimeout)
@@ -40,8 +44,14 @@ func (r *Raw) Ask(request []byte) (string, error) {
 	if err := r.conn.SetDeadline(time.Now().Add(rawTimeout)); err != nil {
 		return "", err
 	}
-	if _, err := r.conn.Write(request); err != nil {
-		return "", err
+	for rest := request; len(rest) > 0; {
+		n, err := r.conn.Write(rest[:min(len(rest), rawPiece)])
+		if err != nil {
+			return "", err
+		}
+		if rest = rest[n:]; len(rest) > 0 {
+			time.Sleep(20 * time.Microsecond)
+		}
 	}
 	line, err := r.lines.ReadSlice('\n')
 	if err != nil {
