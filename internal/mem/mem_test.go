@@ -9,15 +9,15 @@ func TestHintsIgnoreWhatIsOutOfRangeAndNeverOverflow(t *testing.T) {
 	var h Hints
 	b := make([]byte, 64)
 	for _, i := range []int{-1, 64} {
-		if Hint(&h, b, i); h.n != 0 {
+		if Hint(&h, b, i); h.reads.n != 0 {
 			t.Fatalf("kept index %d", i)
 		}
 	}
-	for range 2*len(h.addrs) + 1 {
+	for range 2*len(h.reads.addrs) + 1 {
 		Hint(&h, b, 63)
 	}
-	if h.Flush(); h.n != 0 {
-		t.Errorf("%d hints wait", h.n)
+	if h.Flush(); h.reads.n != 0 {
+		t.Errorf("%d hints wait", h.reads.n)
 	}
 }
 
