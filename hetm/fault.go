@@ -36,8 +36,9 @@ func guard(f func() error) (err error) {
 // abandon gives up the open round and lets the CPU carry on alone. A hung call
 // may still be using its arguments, so they are left untouched.
 func (d *driver) abandon(cause error) {
-	d.feeder.Health(cause)
 	d.stats.DeviceFaults++
+	d.publish() // before anyone gets a request back
+	d.feeder.Health(cause)
 	r := &d.round
 	r.discard(r.tally.touched)
 	r.cpuLost = 0
