@@ -2,6 +2,7 @@ package cache
 
 import (
 	"iter"
+	"sync"
 
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/mem"
@@ -9,10 +10,12 @@ import (
 
 // RestoreAll has the cache to itself, so it stores small items a parcel at a
 // time, each parcel in one irrevocable transaction, which needs no locks and no
-// undo. A parcel fits the processor's own cache.
+// undo. A parcel fits the processor's own cache, and the next ones are packed on
+// another core meanwhile.
 const (
-	parcelItems = 512
-	parcelBytes = 128 << 10
+	parcelItems = 2048
+	parcelBytes = 256 << 10
+	parcels     = 3
 	warmAhead   = 16
 )
 
@@ -23,12 +26,15 @@ type loader struct {
 	op    Op
 	state opState
 
-	parcel []arrival
-	bytes  []byte // the parcel's keys and values
-	slow   Batch  // what needs work that cannot be done inside a transaction
+	slow Batch // what needs work that cannot be done inside a transaction
 }
 
-// arrival is an item whose key and value are in loader.bytes.
+type parcel struct {
+	arrivals []arrival
+	bytes    []byte // their keys and values
+}
+
+// arrival is an item whose key and value are in parcel.bytes.
 type arrival struct {
 	hash, cas       uint64
 	ttl             TTL
@@ -38,23 +44,44 @@ type arrival struct {
 }
 
 func (c *Cache) restoreSome(items iter.Seq[Item], wanted func(rank) bool, median rank) {
-	l := newLoader(c)
-	// The device hears of it all at the end, so that its copying holds up none of this.
-	defer l.bare.report()
+	packed, empty := make(chan *parcel, parcels), make(chan *parcel, parcels)
+	for range parcels {
+		empty <- &parcel{make([]arrival, 0, parcelItems), make([]byte, 0, parcelBytes)}
+	}
+	var storing, unstored sync.WaitGroup
+	defer storing.Wait()
+	defer close(packed)
+	storing.Go(func() { newLoader(c).storeAll(packed, empty, unstored.Done) })
+
+	p := <-empty
 	for it := range items {
 		r := rankOf(&it)
 		switch recent := r.compare(median) < 0; {
 		case !wanted(r):
 		case len(it.Value) > MaxInline || len(it.Key) > MaxKeyLen:
-			l.slow.Ops = append(l.slow.Ops, restoreOp(&it, recent))
-			l.finishSlow()
+			unstored.Wait() // a parcel could move its slot before its recency is recorded
+			c.one(restoreOp(&it, recent))
 		default:
-			if l.pack(&it, recent); len(l.parcel) == parcelItems || len(l.bytes)+MaxKeyLen+MaxInline > parcelBytes {
-				l.storeParcel()
+			if p.pack(&it, c.hash(it.Key), recent); len(p.arrivals) == parcelItems || len(p.bytes)+MaxKeyLen+MaxInline > parcelBytes {
+				unstored.Add(1)
+				packed <- p
+				p = <-empty
 			}
 		}
 	}
-	l.storeParcel()
+	unstored.Add(1)
+	packed <- p
+}
+
+func (l *loader) storeAll(packed <-chan *parcel, empty chan<- *parcel, stored func()) {
+	for p := range packed {
+		l.storeParcel(p)
+		p.arrivals, p.bytes = p.arrivals[:0], p.bytes[:0]
+		empty <- p
+		stored()
+	}
+	// The device hears of it all at the end, so that its copying holds up none of this.
+	l.bare.report()
 }
 
 // populate takes the page faults for so many bytes of items, which are a third of
@@ -70,7 +97,7 @@ func (c *Cache) populate(bytes int) {
 }
 
 func newLoader(c *Cache) *loader {
-	l := &loader{host: host{Cache: c}, op: restoreOp(new(Item), false), parcel: make([]arrival, 0, parcelItems), bytes: make([]byte, 0, parcelBytes)}
+	l := &loader{host: host{Cache: c}, op: restoreOp(new(Item), false)}
 	l.host.writer.Anywhere = true
 	l.bare = bare{region: c.region, shift: c.layout.Shift, written: make([]bool, c.layout.Partitions*c.layout.Blocks)}
 	l.txn = txn{tx: &l.bare, layout: &c.layout, host: &l.host, scratch: new(scratch)}
@@ -78,49 +105,45 @@ func newLoader(c *Cache) *loader {
 }
 
 // pack and unpack go field by field: a literal is built on the stack, and stalls when copied.
-func (l *loader) pack(it *Item, recent bool) {
-	l.parcel = l.parcel[:len(l.parcel)+1]
-	a := &l.parcel[len(l.parcel)-1]
-	a.hash, a.cas, a.flags, a.at = l.host.hash(it.Key), it.CAS, it.Flags, uint32(len(l.bytes))
+func (p *parcel) pack(it *Item, hash uint64, recent bool) {
+	p.arrivals = p.arrivals[:len(p.arrivals)+1]
+	a := &p.arrivals[len(p.arrivals)-1]
+	a.hash, a.cas, a.flags, a.at = hash, it.CAS, it.Flags, uint32(len(p.bytes))
 	a.ttl, a.idle, a.marks = restoredTTL(it), restoredIdle(it), restoredMarks(it, recent)
 	a.keyLen, a.size = uint8(len(it.Key)), uint16(len(it.Value))
-	l.bytes = append(append(l.bytes, it.Key...), it.Value...)
+	p.bytes = append(append(p.bytes, it.Key...), it.Value...)
 }
 
-func (l *loader) unpack(a *arrival) {
+func (l *loader) unpack(a *arrival, bytes []byte) {
 	op, keyEnd := &l.op, int(a.at)+int(a.keyLen)
-	op.Key, op.Value = l.bytes[a.at:keyEnd], l.bytes[keyEnd:keyEnd+int(a.size)]
+	op.Key, op.Value = bytes[a.at:keyEnd], bytes[keyEnd:keyEnd+int(a.size)]
 	op.Flags, op.NewCAS, op.TTL, op.Initial, op.Delta = a.flags, a.cas, a.ttl, uint64(a.marks), uint64(a.idle)
 	l.state.hash = a.hash
 }
 
-func (l *loader) finishSlow() {
+func (l *loader) storeParcel(p *parcel) {
+	c := l.host.Cache
+	if c.enter(0) {
+		l.txn.moment = c.begin(true)
+		c.admin.mu.Lock()
+		c.admin.alone(func(*txn) { l.storeAlone(p.arrivals, p.bytes) })
+		c.admin.mu.Unlock()
+		c.leave(0)
+	}
 	for l.slow.Pending() {
-		l.host.Do(&l.slow)
+		c.Do(&l.slow)
 	}
 	l.slow.Reset()
 }
 
-func (l *loader) storeParcel() {
-	if c := l.host.Cache; c.enter(0) {
-		l.txn.moment = c.begin(true)
-		c.admin.mu.Lock()
-		c.admin.alone(func(*txn) { l.storeAlone() })
-		c.admin.mu.Unlock()
-		c.leave(0)
-	}
-	l.finishSlow()
-	l.parcel, l.bytes = l.parcel[:0], l.bytes[:0]
-}
-
-func (l *loader) storeAlone() {
+func (l *loader) storeAlone(arrivals []arrival, bytes []byte) {
 	c, warmed := l.host.Cache, 0
 	view, ledger := c.region.View(), c.openLedger(0, l.txn.now)
-	for i := range l.parcel {
-		for ; i%warmAhead == 0 && warmed < min(i+2*warmAhead, len(l.parcel)); warmed++ {
-			c.warmBothSets(view, l.parcel[warmed].hash)
+	for i := range arrivals {
+		for ; i%warmAhead == 0 && warmed < min(i+2*warmAhead, len(arrivals)); warmed++ {
+			c.warmBothSets(view, arrivals[warmed].hash)
 		}
-		if l.unpack(&l.parcel[i]); l.txn.runOn(&l.op, &l.state) != nil {
+		if l.unpack(&arrivals[i], bytes); l.txn.runOn(&l.op, &l.state) != nil {
 			l.slow.Ops = append(l.slow.Ops, l.op)
 		}
 		// The partition's next items go here.
