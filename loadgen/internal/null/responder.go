@@ -103,6 +103,8 @@ func (s *session) answer(in *bufio.Reader, line []byte) error {
 			return err
 		}
 		s.out = append(s.out, "STORED\r\n"...)
+	case "version": // gomemcache's ping
+		s.out = append(s.out, "VERSION null\r\n"...)
 	case "stats":
 		var usage syscall.Rusage
 		if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {

@@ -18,10 +18,10 @@ func transcript(in io.Reader) string {
 	return out.String()
 }
 
-const requests = "set a 0 0 5\r\nget b\r\nget a\r\nnonsense\r\n"
+const requests = "set a 0 0 5\r\nget b\r\nget a\r\nversion\r\nnonsense\r\n"
 
 func TestAnswers(t *testing.T) {
-	want := "STORED\r\nVALUE a 0 10\r\n" + string(workload.AppendValue(nil, []byte("a"), 10)) + "\r\nEND\r\nERROR\r\n"
+	want := "STORED\r\nVALUE a 0 10\r\n" + string(workload.AppendValue(nil, []byte("a"), 10)) + "\r\nEND\r\nVERSION null\r\nERROR\r\n"
 	if got := transcript(strings.NewReader(requests)); got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
