@@ -46,6 +46,7 @@ type Cache struct {
 	_             [hetm.LineSize]byte
 	nextLane      atomic.Uint32
 	deviceInserts atomic.Bool // the device has opened a segment since blocks were last freed for it
+	leanRecency   atomic.Bool // see makeWayForLarge
 	evictedIdle   atomic.Uint32
 }
 

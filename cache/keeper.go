@@ -57,6 +57,7 @@ func (c *Cache) keep() (more bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.txn.now = now
+	c.makeWayForLarge()
 	return k.sweepDue(anywhere) || !c.restoring.Load() && (c.followLimit() || k.trimIndexes())
 }
 

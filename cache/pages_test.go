@@ -342,3 +342,19 @@ func TestOnlyTheCachesOwnHoldsAreWaitedFor(t *testing.T) {
 	expect(t, "worth waiting beside a user's hold", c.heap.WillFit(1<<20), false)
 	expect(t, "a plain batch beside it", run(c, set)[0].Status, NoMemory)
 }
+
+func TestLargeValuesGetBackTheRecencyOfUnusedSlots(t *testing.T) {
+	c := open(t, Options{Memory: 16 << 20})
+	if err := c.Set("small", nil, 0); err != nil {
+		t.Fatal(err)
+	}
+	c.Get("small")
+	last := c.layout.Partitions*c.layout.partitionSlots() - 1
+	c.recency.set(last, 1)
+	c.tick()
+	expect(t, "the last slot's word, with small items alone", c.recency.get(last), 1)
+	fill(c, "large", 0, 200, 10_000, 0)
+	c.tick()
+	expect(t, "the last slot's word", c.recency.get(last), 0)
+	expect(t, "the small item's mark", run(c, Op{Key: []byte("small")})[0].Marks&Fetched, Fetched)
+}

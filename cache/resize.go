@@ -21,6 +21,8 @@ const (
 	// Beyond what it needs, it may take one part in these of the free memory, or of all.
 	freeShare, limitShare = 8, 128
 	leastSets             = 4
+	// Large values abound when they have one part in this many of the memory.
+	largeShare = 16
 
 	// Transactions that one call may spend on resizing.
 	usualSteps, shrinkSteps, urgentSteps = 16, 2, 64
@@ -186,9 +188,30 @@ func (k *cleaner) resize(partition int, b bounds) bool {
 func (c *Cache) trimIndex(partition, rows int) {
 	l := &c.layout
 	had, keep := c.heap.IndexBlocks(partition), l.indexBlocks(rows)
-	if c.heap.TrimIndex(partition, keep); had > keep && c.limit.Load() < c.memory {
-		first := partition * l.partitionSlots()
-		c.recency.release(first+rows*l.shards*ways, first+l.partitionSlots())
+	if c.heap.TrimIndex(partition, keep); had > keep && (c.limit.Load() < c.memory || c.leanRecency.Load()) {
+		c.trimRecency(partition, rows)
+	}
+}
+
+// trimRecency needs the partition's resizing lock.
+func (c *Cache) trimRecency(partition, rows int) {
+	l := &c.layout
+	first := partition * l.partitionSlots()
+	c.recency.release(first+rows*l.shards*ways, first+l.partitionSlots())
+}
+
+// makeWayForLarge gives back the recency of slots that do not exist, once large
+// values abound. In huge pages even a small index keeps the whole table resident,
+// and those values' accounts need that share of the memory.
+func (c *Cache) makeWayForLarge() {
+	if c.leanRecency.Load() || int64(c.heap.Usage().Large) < c.memory/largeShare {
+		return
+	}
+	c.leanRecency.Store(true)
+	for p := range c.layout.Partitions {
+		c.resizing[p].Lock()
+		c.trimRecency(p, c.peekShape(p).wide())
+		c.resizing[p].Unlock()
 	}
 }
 
