@@ -31,7 +31,7 @@ const (
 	// effortPerBlock is added to those for each block of a large value.
 	effortPerBlock = 3
 	// blobsPerSegment is how many large values it takes to look at for the cost of one segment.
-	blobsPerSegment = 32
+	blobsPerSegment = 8
 
 	// A request gives up when it has found nothing to clean this many times in a row.
 	mostMisses = 2000
