@@ -47,7 +47,7 @@ func Handshake(ctx context.Context, c net.Conn, config *tls.Config) (Session, er
 // Resumed reports whether the handshake took up an earlier session.
 func (t Session) Resumed() bool { return t.secure.conn.ConnectionState().DidResume }
 
-// Adopt is the package's Adopt, for a socket that carries this session.
+// Adopt is the package's Adopt, for a socket that carries the TLS connection.
 func (t Session) Adopt() (*Socket, error) {
 	s, err := Adopt(t.secure.Conn)
 	if err == nil {
