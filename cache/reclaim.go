@@ -31,7 +31,10 @@ const (
 	// effortPerBlock is added to those for each block of a large value.
 	effortPerBlock = 3
 	// blobsPerSegment is how many large values it takes to look at for the cost of one segment.
-	blobsPerSegment = 8
+	blobsPerSegment = 32
+	// blobCost is how many of those each really counts as, for its cache misses.
+	// Under LRU it counts once: giving up early would spoil the order.
+	blobCost = 4
 
 	// A request gives up when it has found nothing to clean this many times in a row.
 	mostMisses = 2000
@@ -225,7 +228,9 @@ func (k *cleaner) evict(home int, how space.Search, m mercy, e *effort) (progres
 		k.sampleAges()
 	}
 	if victim.Segment == nil {
-		e.spent -= blobsPerSegment - 1
+		if e.spent -= blobsPerSegment - blobCost; k.host.recency.ordered() {
+			e.spent -= blobCost - 1
+		}
 		progressed, home = k.evictLarge(victim, m), k.txn.partitionOf(victim.Hash)
 	} else {
 		home = victim.Segment.Home
