@@ -406,9 +406,9 @@ func (k *cleaner) evictFromSets(hash uint64) {
 // sampleAges sets tooOld to the age of the least recently used eighth of the items.
 func (k *cleaner) sampleAges() {
 	c := k.host.Cache
-	var room [96]uint16
+	var room [256]uint16
 	ages, view := room[:0], c.region.View()
-	for tries := 0; len(ages)+ways <= cap(ages) && tries < 256; tries++ {
+	for tries := 0; len(ages)+ways <= cap(ages) && tries < 512; tries++ {
 		s := c.layout.peekShard(view, rand.Uint64())
 		for at, end := 0, min(s.sets, 1)*setSize; at < end; at += slotSize {
 			if slot := s.setAddr(rand.IntN(s.sets)) + at; view.Peek(slot) != 0 {

@@ -233,6 +233,10 @@ func (k *cleaner) evict(home int, how space.Search, m mercy, e *effort) (progres
 		}
 		progressed, home = k.evictLarge(victim, m), k.txn.partitionOf(victim.Hash)
 	} else {
+		if how == space.AtRandom && k.host.recency.ordered() {
+			// Only one in eight is old enough, and the next resort evicts even the newest.
+			e.spent -= blobsPerSegment * 3 / 4
+		}
 		home = victim.Segment.Home
 		progressed = k.empty(victim.Segment, m)
 	}
