@@ -162,7 +162,8 @@ func quotas(r *rig) {
 	b := r.launchWith([]uint32{0, 5*8 + 7, 100, 100}, false, calls...)
 	expectAll("one byte too many, and an exact fit", b.statuses()[:2], capacity, speculative)
 	expect("calls that fit", b.count(speculative), 1+5)
-	expect("calls that do not", b.count(capacity), 1+7)
+	// A thread gives up on the word while the one that has locked it is off its core.
+	expect("calls that do not", b.count(capacity)+b.count(hetm.Conflict), 1+7)
 	expectAll("increments", r.words(part), 5)
 
 	if r.effort > 1 {
