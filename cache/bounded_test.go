@@ -105,6 +105,31 @@ func TestWithoutEvictionExpiredItemsMakeRoomAtOnce(t *testing.T) {
 	}
 }
 
+// One shard fills here while its partition stays nearly empty, so nothing sweeps ahead of need.
+func TestExpiredItemsMakeRoomInAFullShard(t *testing.T) {
+	oneClient(t)
+	for _, noEvict := range []bool{true, false} {
+		clock := new(testClock)
+		c, next := open(t, Options{Memory: 4 << 20, NoEvict: noEvict, Clock: clock}), 0
+		fillShard := func(n int, ttl TTL) int {
+			return each(c, "k", 0, n, func([]byte) Op {
+				for ; ; next++ {
+					if k := key("k", next); c.layout.partitionOf(c.hash(k)) == 0 && c.layout.shardOf(c.hash(k)) == 0 {
+						next++
+						return Op{Kind: Set, Key: k, TTL: ttl}
+					}
+				}
+			})
+		}
+		slots := c.layout.maxSets * ways
+		fillShard(slots/2, 5)
+		fillShard(slots*2/5, 0)
+		clock.advance(6 * time.Second)
+		expect(t, "stored after half expired", fillShard(slots*2/5, 0), slots*2/5)
+		expect(t, "evictions", c.Stats().Evictions, 0)
+	}
+}
+
 func TestScatteredExpiredItemsGoBeforeLiveOnes(t *testing.T) {
 	oneClient(t)
 	clock := new(testClock)

@@ -250,11 +250,14 @@ func (c *Cache) makeSlot(hash uint64, lane int, now seconds) bool {
 	if low := max(had+1+had/32, leastSets); low <= l.maxSets && grown(bounds{low, low}) {
 		return true
 	}
-	if had == 0 || c.noEvict || c.restoring.Load() {
+	if c.restoring.Load() {
 		return false
 	}
 	k := c.cleanerFor(lane, now)
 	defer k.mu.Unlock()
+	if swept := k.sweepDue(p); swept || had == 0 || c.noEvict {
+		return swept
+	}
 	k.evictFromSets(hash)
 	return true
 }
