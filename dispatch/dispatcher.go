@@ -29,6 +29,8 @@ type Dispatcher[J any] struct {
 
 	_          [hetm.LineSize]byte
 	standing   atomic.Int32 // callers that may be waiting for a seat
+	nudged     atomic.Bool  // one of them has been told to look; written under mu
+	polling    atomic.Bool
 	_          [hetm.LineSize]byte
 	deviceBusy atomic.Bool // written under mu
 	_          [hetm.LineSize]byte
@@ -132,7 +134,7 @@ func (d *Dispatcher[J]) Submit(j *Job[J], ready func()) (waiting bool) {
 func (d *Dispatcher[J]) begin(j *Job[J]) {
 	j.checkOwned()
 	if j.owner != d {
-		j.owner, j.ready = d, make(chan struct{}, 1)
+		j.owner, j.ready = d, make(chan signal, 2)
 		j.onCPU = func(tx hetm.Tx, i int) error {
 			r := &j.Requests[i]
 			fn := d.kinds[r.Kind].CPU
@@ -184,7 +186,9 @@ func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *seat {
 		if s := d.takeSeat(j); s != nil {
 			return s
 		}
-		d.offerToThief(j)
+		if d.offerToThief(j); len(j.offer) == 0 {
+			d.pollSeats(j)
+		}
 	}
 	if q != &d.gpuQ || d.opts.Mode == Adaptive {
 		d.standing.Add(1)
@@ -219,9 +223,7 @@ func (d *Dispatcher[J]) await(j *Job[J], q *queue[J]) *seat {
 	if wake {
 		d.region.Wake()
 	}
-	<-j.ready
-	s, j.seat = j.seat, nil
-	return s
+	return d.sleep(j, q)
 }
 
 func (d *Dispatcher[J]) pushForDevice(j *Job[J], q *queue[J]) {

@@ -103,9 +103,17 @@ type Job[J any] struct {
 	next   *Job[J]
 	size   int
 	seat   *seat
-	ready  chan struct{}
+	ready  chan signal
 	notify func() // Submit's callback, which stands in for ready
 }
+
+// signal is why a waiting job is woken. At most one of each is pending.
+type signal uint8
+
+const (
+	handedBack signal = iota // it has left its queue
+	nudged                   // a seat has come free
+)
 
 func (j *Job[J]) checkOwned() {
 	if j.submitted {
@@ -120,7 +128,7 @@ func (j *Job[J]) handBack() {
 		j.submitted = false
 		notify()
 	} else {
-		j.ready <- struct{}{}
+		j.ready <- handedBack
 	}
 }
 

@@ -33,6 +33,15 @@ func (q *queue[J]) push(j *Job[J], size int) {
 	q.offered += len(j.offer)
 }
 
+// find returns the oldest job that want accepts, or nil.
+func (q *queue[J]) find(want func(*Job[J]) bool) *Job[J] {
+	j := q.head
+	for j != nil && !want(j) {
+		j = j.next
+	}
+	return j
+}
+
 // take removes the oldest job that want accepts, or returns nil.
 func (q *queue[J]) take(want func(*Job[J]) bool) *Job[J] {
 	var prev *Job[J]

@@ -68,17 +68,48 @@ func TestEveryCallerGetsASeatAndNoneSharesOne(t *testing.T) {
 	await(t, "both callers finish", finished.Load)
 }
 
-func TestASeatIsNotFreedPastAJobThatHasJustQueued(t *testing.T) {
-	b := newBench(t, Options{Workers: 1})
-	j := job(CPU, 1, 0)
-	s := b.takeSeat(j)
+func TestAWaitingJobIsOvertakenOnlySoOften(t *testing.T) {
+	b := newBench(t, Options{Workers: 1, Mode: Affinity})
+	j, other := job(CPU, 1, 0), job(CPU, 1, 0)
+	s := b.takeSeat(other)
 	var wg sync.WaitGroup
 	wg.Go(func() { b.Run(j) })
 	await(t, "the job in CPUQ", func() bool { return b.Stats().CPUQ == 1 })
-	if b.free(s) {
-		t.Error("the job was left waiting beside a free seat")
+	b.nudged.Store(true) // as if its goroutine were slow to wake
+	for range mostOvertakes {
+		if b.vacate(s); b.takeSeat(other) != s {
+			t.Fatal("a running caller did not get the seat back")
+		}
 	}
 	b.vacate(s)
+	wg.Wait()
+}
+
+// The first to be nudged must pass that on, since nobody else will vacate a seat.
+func TestSeatsFreedTogetherAllFindJobs(t *testing.T) {
+	const workers = 4
+	b := newBench(t, Options{Workers: workers, Mode: Affinity})
+	for range workers {
+		b.takeSeat(job(CPU, 1, 0))
+	}
+	var wg sync.WaitGroup
+	var seated atomic.Int32
+	release := make(chan struct{})
+	for i := range workers {
+		j := job(CPU, 1, byte(i))
+		j.Data[0].hold = func() {
+			seated.Add(1)
+			<-release
+		}
+		wg.Go(func() { b.Run(j) })
+	}
+	await(t, "all in CPUQ", func() bool { return b.Stats().CPUQ == workers })
+	for i := range workers - 1 {
+		b.seats[i].taken.Store(false)
+	}
+	b.vacate(&b.seats[workers-1])
+	await(t, "all seated", func() bool { return seated.Load() >= workers })
+	close(release)
 	wg.Wait()
 }
 

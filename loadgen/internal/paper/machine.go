@@ -31,6 +31,34 @@ func timeWaited() (total time.Duration) {
 	return total + number("/proc/stat", stolenField)*tick*2/time.Duration(max(2, runtime.NumCPU()))
 }
 
+// sharingOneCore reports whether two busy threads do little more than one, as two
+// hyperthreads do. A hypervisor may pair its CPUs that way for minutes at a time.
+func sharingOneCore() bool {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	const tries, apart = 3, 1.5
+	for range tries {
+		alone, other := arithmeticRate(), make(chan float64)
+		go func() { other <- arithmeticRate() }()
+		if arithmeticRate()+<-other > apart*alone {
+			return false
+		}
+	}
+	return true
+}
+
+// arithmeticRate keeps all of a core's adders busy for a moment.
+func arithmeticRate() float64 {
+	var a, b, c, d, e, f, laps uint64
+	began := time.Now()
+	for ; time.Since(began) < 2*time.Millisecond; laps++ {
+		for i := range uint64(10_000) {
+			a, b, c, d, e, f = a+i^7, b^i+5, c+a, d^b, f+3^i, e-i^9
+		}
+	}
+	runtime.KeepAlive(a + b + c + d + e + f)
+	return float64(laps) / time.Since(began).Seconds()
+}
+
 // lineRoundTrip times a cache line's way to another core and back, in
 // nanoseconds, or returns zero if no second core answered. A hypervisor moves
 // its CPUs nearer and farther apart, and every two-sided figure follows.

@@ -12,6 +12,7 @@ type Sample struct {
 	Seconds       float64 `json:"seconds"`
 	CPUSeconds    float64 `json:"cpu_seconds"`    // of the whole process
 	Waited        float64 `json:"waited_seconds"` // for a core, over all threads
+	SharedCore    bool    `json:"shared_core"`    // its two CPUs were threads of one core
 	CPUCommits    uint64  `json:"cpu_commits"`
 	DeviceCommits uint64  `json:"device_commits"`
 	CPUSteals     uint64  `json:"cpu_steals"`
@@ -84,4 +85,4 @@ func (s Sample) commitRate() float64 {
 }
 
 // starved reports whether the run had to share its cores with something else.
-func (s Sample) starved() bool { return s.Waited > 0.1*s.Seconds }
+func (s Sample) starved() bool { return s.SharedCore || s.Waited > 0.1*s.Seconds }

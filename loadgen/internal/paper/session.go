@@ -126,7 +126,8 @@ type session struct {
 	ctx     context.Context
 	opts    Options
 	pending []*Trial
-	reps    int // so far
+	reps    int           // so far
+	waited  time.Duration // for two cores
 }
 
 // add queues a trial for the next measure. A rig's first trial also warms it, so
@@ -199,6 +200,7 @@ func (s *session) onFreshRigs(trials []*Trial) (err error) {
 
 // repeat runs each trial once.
 func (s *session) repeat(trials []*Trial, rep int) error {
+	oneCore := slices.ContainsFunc(trials, func(t *Trial) bool { return t.cores > 1 }) && s.lacksTwoCores()
 	if ns := lineRoundTrip(); ns > 0 {
 		s.RoundTrips = append(s.RoundTrips, ns)
 	}
@@ -207,9 +209,22 @@ func (s *session) repeat(trials []*Trial, rep int) error {
 		if err != nil {
 			return err
 		}
+		sample.SharedCore = oneCore && t.cores > 1
 		t.Samples = append(t.Samples, sample)
 	}
 	return nil
+}
+
+// lacksTwoCores waits for them, for up to Options.Settle in one experiment.
+func (s *session) lacksTwoCores() bool {
+	const pause = 100 * time.Millisecond
+	for ; sharingOneCore(); s.waited += pause {
+		if s.waited >= s.opts.Settle || s.ctx.Err() != nil || runtime.NumCPU() < 2 {
+			return true
+		}
+		time.Sleep(pause)
+	}
+	return false
 }
 
 // time holds the whole process to the trial's cores, so that a side running
