@@ -343,17 +343,13 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 		c.undo(s)
 	}
 	t.tx, b.host.denied = tx, b.denied == i+1
-	var err error
 	if b.values.pinned > mostPinned && i > b.returned {
-		err = t.lacks(lack{what: wantBuffer})
-	} else {
-		err = t.runOn(op, s)
+		return b.stop(i, t.lacks(lack{what: wantBuffer}))
 	}
-	switch {
-	case err == errLacks: //nolint:errorlint // never wrapped
-		b.stopped = i
-		return hetm.ErrStop
-	case s.changed:
+	if err := t.runOn(op, s); err != nil {
+		return b.stop(i, err)
+	}
+	if s.changed {
 		if c.anticipate(&s.effect); s.placed > 0 {
 			b.upcoming.claimAhead(&c.layout, s.room)
 		}
@@ -361,7 +357,16 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 	if s.pin.Held() {
 		b.values.pinned += s.pin.Footprint()
 	}
-	return err
+	return nil
+}
+
+// stop ends the run at an operation that lacks something, and passes on any other error.
+func (b *Batch) stop(i int, err error) error {
+	if err != errLacks { //nolint:errorlint // never wrapped
+		return err
+	}
+	b.stopped = i
+	return hetm.ErrStop
 }
 
 // anticipate does what cannot wait until a write is settled, and starts loading what can.

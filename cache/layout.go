@@ -166,8 +166,13 @@ func slotWord(tag uint64, addr, footprint int) uint64 {
 // taggedWays returns a bit for each way whose tag matches, empty ones included
 // if the tag is 0. It has no branch to mispredict.
 func taggedWays(line *[setSize]byte, tag uint64) uint {
-	match := func(way int) uint { return uint((wayOf(line, way)>>slotTagShift^tag)-1) >> 63 << way }
-	return match(0) | match(1) | match(2) | match(3) | match(4) | match(5) | match(6) | match(7)
+	// A borrow and a carry make it four instructions for each way.
+	match := func(later uint64, way int) uint64 {
+		_, equal := bits.Sub64(wayOf(line, way)^tag<<slotTagShift, 1<<slotTagShift, 0)
+		later, _ = bits.Add64(later, later, equal)
+		return later
+	}
+	return uint(match(match(match(match(match(match(match(match(0, 7), 6), 5), 4), 3), 2), 1), 0))
 }
 
 func itemAddr(word uint64) int { return int(word&slotAddrMask) * itemAlign }

@@ -24,13 +24,16 @@ func (l *ledger) settle(op *Op, s *opState) {
 		l.change(op, s)
 	}
 	if s.use == fetched {
-		l.hits++
-	} else if op.Kind == Get && !op.has(NoBump) && (op.Result.Status == NotFound || s.use == vivified) {
-		l.misses++
-	}
-	if s.use != unused {
-		l.cache.recency.record(op, &s.effect, l.now)
-		l.uses++
+		l.hits, l.uses = l.hits+1, l.uses+1
+		l.cache.recency.fetch(&op.Result, s.slot, l.now)
+	} else {
+		if op.Kind == Get && !op.has(NoBump) && (op.Result.Status == NotFound || s.use == vivified) {
+			l.misses++
+		}
+		if s.use != unused {
+			l.cache.recency.record(op, &s.effect, l.now)
+			l.uses++
+		}
 	}
 	// Last: until then no cleaner looks at the new item's recency.
 	if s.room.Size > 0 {

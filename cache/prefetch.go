@@ -27,11 +27,9 @@ type prefetcher struct {
 }
 
 type probe struct {
-	op     *Op
-	state  *opState
-	set    int // the address of the set to look in next, or 0 once the key's tag is found
-	second int
-	number int // of the second set's first slot
+	op     int32
+	second bool // set is the key's second
+	set    int  // the address of the set to look in next, or 0 once there is none
 }
 
 // group is how many keys take a step together.
@@ -67,14 +65,13 @@ func (p *prefetcher) step(b *Batch, i int) {
 	if !p.listed {
 		p.list(b, i)
 	}
-	c := b.cache
-	replica := c.region.Bytes(0, c.layout.size())
+	replica := b.cache.region.Bytes(0, b.cache.layout.size())
 	for step := range p.next {
 		end := min(len(p.probes), p.ran-1+group*(len(p.next)-step))
 		if step == 0 {
-			p.locate(c, replica, p.probes[p.next[step]:end])
+			p.locate(b, replica, p.probes[p.next[step]:end])
 		} else {
-			p.search(c, replica, p.probes[p.next[step]:end])
+			p.search(b, replica, p.probes[p.next[step]:end])
 		}
 		p.next[step] = end
 		p.hints.Flush()
@@ -83,63 +80,86 @@ func (p *prefetcher) step(b *Batch, i int) {
 
 func (p *prefetcher) list(b *Batch, from int) {
 	// Without a branch: half of the operations may have run on the device.
-	p.probes = resize(p.probes, len(b.states))
-	n := 0
-	for i := from; i < len(b.states); i++ {
-		p.probes[n].op, p.probes[n].state = &b.Ops[i], &b.states[i]
-		done := 0
+	probes, n := resize(p.probes, len(b.states)), 0
+	for i := from; i < len(probes); i++ {
+		probes[n].op = int32(i)
+		left := 1
 		if b.job.Done(i) {
-			done = 1
+			left = 0
 		}
-		n += 1 - done
+		n += left
 	}
-	p.listed, p.probes, p.ran, p.next = true, p.probes[:n], 1, [3]int{}
+	p.listed, p.probes, p.ran, p.next = true, probes[:n], 1, [3]int{}
 }
 
-func (p *prefetcher) locate(c *Cache, replica []byte, probes []probe) {
+func (p *prefetcher) locate(b *Batch, replica []byte, probes []probe) {
+	c := b.cache
 	l := &c.layout
 	for i := range probes {
 		pr := &probes[i]
-		hash := pr.state.hash
-		partition, number, tag := l.partitionOf(hash), l.shardOf(hash), tagOf(hash)
-		shape := shape(le.Uint64(replica[l.header(partition):]))
-		s := l.shard(partition, number, min(shape.sets(number), l.maxSets))
-		if s.sets == 0 { // whatever is there is from before a flush
+		state := &b.states[pr.op]
+		partition, number := l.partitionOf(state.hash), l.shardOf(state.hash)
+		header := l.header(partition)
+		state.guess.shape = shape(le.Uint64(replica[header : header+8]))
+		s := l.shard(partition, number, min(state.guess.shape.sets(number), l.maxSets))
+		pr.set, pr.second = s.setAddr(s.firstIndex(tagOf(state.hash))), false
+		switch {
+		case s.sets == 0: // whatever is there is from before a flush
 			pr.set = 0
-			continue
+		case p.contended:
+			p.claimSet(b, pr, s.number(pr.set))
+		default:
+			mem.Hint(&p.hints, replica, pr.set)
+			c.recency.hint(&p.hints, s.number(pr.set))
 		}
-		pr.set, pr.second, pr.state.guess.shape = s.setAddr(s.firstIndex(tag)), s.setAddr(s.secondIndex(tag)), shape
-		pr.number = s.number(pr.second)
-		if p.contended {
-			p.claimSet(c, pr, s.number(pr.set))
-			continue
-		}
-		mem.Hint(&p.hints, replica, pr.set)
-		c.recency.hint(&p.hints, s.number(pr.set))
 	}
 }
 
-func (p *prefetcher) search(c *Cache, replica []byte, probes []probe) {
+func (p *prefetcher) search(b *Batch, replica []byte, probes []probe) {
 	for i := range probes {
 		pr := &probes[i]
 		if pr.set == 0 {
 			continue
 		}
-		line := (*[setSize]byte)(replica[pr.set:])
-		if tagged := taggedWays(line, tagOf(pr.state.hash)); tagged != 0 {
-			way := bits.TrailingZeros(tagged) % ways
-			pr.state.guess.slot, pr.set = pr.set+way*slotSize, 0
-			p.hintItem(replica, wayOf(line, way), pr.op)
-		} else if pr.set, pr.second = pr.second, 0; pr.set != 0 {
-			p.claimSet(c, pr, pr.number)
-			c.heap.PrefetchGhost(&p.hints, pr.state.hash) // it may well be new
+		state, line := &b.states[pr.op], (*[setSize]byte)(replica[pr.set:pr.set+setSize])
+		tagged := taggedWays(line, tagOf(state.hash))
+		if tagged == 0 {
+			p.trySecond(b, replica, pr)
+			continue
+		}
+		way := bits.TrailingZeros(tagged) % ways
+		state.guess.slot, pr.set = pr.set+way*slotSize, 0
+		word := wayOf(line, way)
+		if addr, size := itemAddr(word), itemSpan(word); size <= hetm.LineSize && !p.contended {
+			mem.Hint(&p.hints, replica, addr)
+			mem.Hint(&p.hints, replica, addr+size-1)
+		} else {
+			p.hintItem(replica, word, &b.Ops[pr.op])
 		}
 	}
 }
 
+// trySecond follows a set that lacks the key's tag.
+func (p *prefetcher) trySecond(b *Batch, replica []byte, pr *probe) {
+	if pr.second {
+		pr.set = 0
+		return
+	}
+	c, state := b.cache, &b.states[pr.op]
+	l, number := &c.layout, c.layout.shardOf(state.hash)
+	s := l.shard(l.partitionOf(state.hash), number, min(state.guess.shape.sets(number), l.maxSets))
+	if pr.set, pr.second = s.setAddr(s.secondIndex(tagOf(state.hash))), true; p.contended {
+		p.claimSet(b, pr, s.number(pr.set))
+	} else {
+		mem.Hint(&p.hints, replica, pr.set)
+		c.recency.hint(&p.hints, s.number(pr.set))
+	}
+	c.heap.PrefetchGhost(&p.hints, state.hash) // it may well be new
+}
+
 // claimSet asks for a set with its lock and its recency, in the way that they will be used.
-func (p *prefetcher) claimSet(c *Cache, pr *probe, number int) {
-	if c.recency.claim(&p.hints, number); pr.op.Kind == Get {
+func (p *prefetcher) claimSet(b *Batch, pr *probe, number int) {
+	if b.cache.recency.claim(&p.hints, number); b.Ops[pr.op].Kind == Get {
 		p.view.Prefetch(pr.set)
 	} else {
 		p.view.Claim(pr.set, setSize)

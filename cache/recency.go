@@ -77,8 +77,8 @@ func (r *recency) release(from, to int) {
 }
 
 func (r *recency) ordered() bool                { return r.order != nil }
-func (r *recency) get(slot int) uint32          { return le.Uint32(r.words[4*slot:]) }
-func (r *recency) set(slot int, word uint32)    { le.PutUint32(r.words[4*slot:], word) }
+func (r *recency) get(slot int) uint32          { return le.Uint32(r.words[4*slot : 4*slot+4]) }
+func (r *recency) set(slot int, word uint32)    { le.PutUint32(r.words[4*slot:4*slot+4], word) }
 func (r *recency) prefetch(slot int)            { mem.Prefetch(r.words, 4*slot) }
 func (r *recency) hint(h *mem.Hints, slot int)  { mem.Hint(h, r.words, 4*slot) }
 func (r *recency) claim(h *mem.Hints, slot int) { mem.HintWrite(h, r.words, 4*slot) }
@@ -124,10 +124,10 @@ func (r *recency) charge(slot int, all bool) {
 	}
 }
 
-func (r *recency) idle(slot int, now seconds) uint32 {
+func idleFor(word uint32, now seconds) uint32 {
 	// An operation that read the clock later may have come first.
 	const skew = 1 << 10
-	return max((uint32(now+skew)-r.get(slot)>>secondsShift)%(1<<(32-secondsShift)), skew) - skew
+	return max((uint32(now+skew)-word>>secondsShift)%(1<<(32-secondsShift)), skew) - skew
 }
 
 // shield keeps an item that is being changed, and so may be next to go, from
@@ -164,25 +164,42 @@ func (r *recency) touch(slot int) {
 
 // describe returns a slot's idle time and its Fetched mark.
 func (r *recency) describe(slot int, now seconds) (idle uint32, m Mark) {
-	if r.get(slot)&fetchedBit != 0 {
-		m = Fetched
-	}
-	return r.idle(slot, now), m
+	word := r.get(slot)
+	return idleFor(word, now), fetchedMark(word)
 }
+
+func fetchedMark(word uint32) Mark { return Mark(word&fetchedBit) * (Fetched / fetchedBit) }
 
 // complete adds to a read's result what only this table knows.
 func (r *recency) complete(res *Result, slot int, now seconds) {
-	var m Mark
-	res.Idle, m = r.describe(slot, now)
-	res.Marks |= m
+	word := r.get(slot)
+	res.Idle, res.Marks = idleFor(word, now), res.Marks|fetchedMark(word)
 }
 
-// record notes a committed operation that used a slot.
+// inBurst reports whether a use follows its item's store too closely to earn a lap.
+func (r *recency) inBurst(old uint32, now seconds) bool {
+	return (old^uint32(now)<<secondsShift)>>secondsShift == 0 && r.newborn(old)
+}
+
+// fetch is record for a hit, which is most operations.
+func (r *recency) fetch(res *Result, slot int, now seconds) {
+	old := r.get(slot)
+	res.Idle, res.Marks = idleFor(old, now), res.Marks|fetchedMark(old)
+	earned := min(old&maxLaps+1, maxLaps)
+	if old&(births<<birthShift) != 0 && r.inBurst(old, now) {
+		earned = old & (births<<birthShift | maxLaps)
+	}
+	if word := uint32(now)<<secondsShift | fetchedBit | earned; word != old {
+		r.set(slot, word)
+	}
+	r.touch(slot)
+}
+
+// record notes any other committed operation that used a slot.
 func (r *recency) record(op *Op, e *effect, now seconds) {
-	if e.use <= fetched {
-		if r.complete(&op.Result, e.slot, now); e.use == peeked {
-			return
-		}
+	if e.use == peeked {
+		r.complete(&op.Result, e.slot, now)
+		return
 	}
 	if e.changed && e.movedTo != 0 {
 		r.setHistory(e.movedTo-1, r.history(e.slot))
@@ -192,12 +209,10 @@ func (r *recency) record(op *Op, e *effect, now seconds) {
 	if e.use == overwritten {
 		earned = max(old&maxLaps, 1)
 	}
-	if old&(births<<birthShift) != 0 && (old^word)>>secondsShift == 0 && r.newborn(old) {
+	if old&(births<<birthShift) != 0 && r.inBurst(old, now) {
 		earned = old & (births<<birthShift | maxLaps)
 	}
 	switch {
-	case e.use == fetched:
-		word |= fetchedBit | earned
 	case op.has(restoring):
 		word = restoredWord(op, now)
 	case e.use == bumped, e.use == counted:

@@ -21,6 +21,7 @@ type Dispatcher[J any] struct {
 	region     *hetm.Region
 	opts       Options
 	kinds      []kind[J]
+	cpuOnly    [256]bool // by kind: it has no kernel
 	parallel   bool // the device's goroutine can run beside a CPU worker
 	kernelOnly bool // some transaction has no CPU function
 	up         atomic.Bool
@@ -70,7 +71,7 @@ func New[J any](region *hetm.Region, o Options, transactions ...Transaction[J]) 
 		if t.Kernel != nil && !slices.Contains(kernels, t.Kernel) {
 			kernels = append(kernels, t.Kernel)
 		}
-		d.kernelOnly = d.kernelOnly || t.CPU == nil
+		d.kernelOnly, d.cpuOnly[i] = d.kernelOnly || t.CPU == nil, t.Kernel == nil
 		d.kinds = append(d.kinds, kind[J]{t, uint16(slices.Index(kernels, t.Kernel))})
 	}
 	d.history.init(len(d.kinds))
@@ -155,7 +156,7 @@ func (d *Dispatcher[J]) begin(j *Job[J]) {
 	var lastKind uint8
 	for i := range j.Requests {
 		r := &j.Requests[i]
-		r.onlyCPU, r.counted, r.failures = false, false, 0
+		r.onlyCPU, r.counted, r.failures = d.cpuOnly[r.Kind], false, 0
 		lastKind = max(lastKind, r.Kind)
 	}
 	if j.left > 0 && int(lastKind) >= len(d.kinds) {
@@ -285,7 +286,7 @@ func (d *Dispatcher[J]) runOnCPU(j *Job[J], s *seat) {
 		ended += now
 		now &= bit(r.Err == nil)
 		if commits += now; stealing {
-			steals += now & bit(r.Home == Device) &^ bit(r.onlyCPU) &^ bit(d.kinds[r.Kind].Kernel == nil)
+			steals += now & bit(r.Home == Device) &^ bit(r.onlyCPU)
 		}
 	}
 	j.left -= int(ended)

@@ -54,7 +54,7 @@ type Request struct {
 	// so a device with work-items to spare may run them side by side.
 	Strand uint32
 
-	onlyCPU  bool  // the device has given up on it
+	onlyCPU  bool  // it has no kernel, or the device has given up on it
 	counted  bool  // it is in the statistics
 	failures uint8 // launches that did not commit it
 

@@ -103,7 +103,7 @@ func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 		if k.CPU == nil {
 			j.needsDevice = j.needsDevice || done|stays == 0
 		} else {
-			stays |= bit(k.Kernel == nil) | bit(r.onlyCPU) | bit(r.Home == CPU)&^bit(anyHome)
+			stays |= bit(r.onlyCPU) | bit(r.Home == CPU)&^bit(anyHome)
 			if j.visit.migrates(r) && done|stays == 0 && d.history.reserve(&j.migrating) {
 				r.onlyCPU, stays = true, 1
 				migrated++

@@ -33,14 +33,14 @@ func (w *Worker) StallInCommit() (cutBegun func() bool, finish func()) {
 }
 
 // LoadAsTheOrecChanges reports whether McRT's quick load accepts a word whose
-// orec changes after the first check. The read set lies on that orec, so the load
+// orec changes after the word is read. The read set lies on that orec, so the load
 // changes it itself.
 func LoadAsTheOrecChanges(tx Tx, addr int) (accepted bool) {
 	s := &tx.(*mcRT).stm
 	orec := s.table.of(uint32(addr / LineSize))
-	s.reads = unsafe.Slice((*txset.Span)(unsafe.Pointer(orec)), 1)[:0]
-	_, accepted = s.load(addr)
-	s.reads = nil
+	s.shortReads = unsafe.Slice((*uint32)(unsafe.Pointer(orec)), 1)[:0]
+	s.Load(addr)
+	accepted, s.shortReads = len(s.shortReads) > 0, nil
 	return accepted
 }
 

@@ -8,25 +8,18 @@ type lazy struct {
 	stm
 }
 
-func (t *lazy) get(self Tx, addr int, dst []byte) {
-	if len(dst) == 0 {
-		return
+func (t *lazy) Read(addr int, dst []byte) {
+	if t.stm.Read(addr, dst); len(dst) > 0 {
+		t.redo.Overlay(addr, dst)
 	}
-	if len(t.reductions) > 0 {
-		t.reductions.Demote(self, addr, len(dst), false)
-	}
-	t.read(addr, dst)
-	t.redo.Overlay(addr, dst)
 }
 
-func (t *lazy) getWord(self Tx, addr int) uint64 {
-	if t.redo.Empty() {
-		if v, ok := t.load(addr); ok {
-			return v
-		}
+func (t *lazy) Load(addr int) uint64 {
+	if t.redo.Empty() && len(t.reductions) == 0 {
+		return t.stm.Load(addr)
 	}
 	var word [8]byte
-	t.get(self, addr, word[:])
+	t.Read(addr, word[:])
 	return le.Uint64(word[:])
 }
 
@@ -59,9 +52,7 @@ func (t *lazy) rollback() {
 // and extends its snapshot rather than abort on a newer version.
 type tinySTM struct{ lazy }
 
-func (t *tinySTM) Load(addr int) uint64      { return t.getWord(t, addr) }
-func (t *tinySTM) Read(addr int, dst []byte) { t.get(t, addr, dst) }
-func (t *tinySTM) commit()                   { t.commitFrom(len(t.writes)) }
+func (t *tinySTM) commit() { t.commitFrom(len(t.writes)) }
 
 func (t *tinySTM) Store(addr int, v uint64) {
 	word := wordOf(v)
@@ -79,9 +70,26 @@ type tl2 struct{ lazy }
 
 func (t *tl2) begin() { t.seen[0] = t.worker.region.versionAt(t.shared.Load(), 0) }
 
-func (t *tl2) Load(addr int) uint64      { return t.getWord(t, addr) }
-func (t *tl2) Read(addr int, dst []byte) { t.get(t, addr, dst) }
-func (t *tl2) commit()                   { t.commitFrom(0) }
+func (t *tl2) commit() { t.commitFrom(0) }
+
+func (t *tl2) Load(addr int) uint64 {
+	t.checkBefore(addr, 8)
+	return t.lazy.Load(addr)
+}
+
+func (t *tl2) Read(addr int, dst []byte) {
+	if len(dst) > 0 {
+		t.checkBefore(addr, len(dst))
+		t.lazy.Read(addr, dst)
+	}
+}
+
+// checkBefore finds a commit that is in the snapshot and still writing back.
+func (t *tl2) checkBefore(addr, n int) {
+	if t.at(addr, n); t.unknown(txset.SpanOf(addr, n)) != 0 {
+		panic(conflicted)
+	}
+}
 
 func (t *tl2) Store(addr int, v uint64) {
 	word := wordOf(v)

@@ -5,27 +5,8 @@ import "github.com/hetmcached/hetmcached/internal/txset"
 // mcRT writes in place under its locks and keeps the old bytes in an undo log.
 // Reading its own writes and committing cost nothing extra; aborting does.
 type mcRT struct {
-	undo txset.Buffer
 	stm
-}
-
-func (t *mcRT) Load(addr int) uint64 {
-	if v, ok := t.load(addr); ok {
-		return v
-	}
-	var word [8]byte
-	t.Read(addr, word[:])
-	return le.Uint64(word[:])
-}
-
-func (t *mcRT) Read(addr int, dst []byte) {
-	if len(dst) == 0 {
-		return
-	}
-	if len(t.reductions) > 0 {
-		t.reductions.Demote(t, addr, len(dst), false)
-	}
-	t.read(addr, dst)
+	undo txset.Buffer
 }
 
 func (t *mcRT) Store(addr int, v uint64) {

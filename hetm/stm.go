@@ -62,21 +62,51 @@ func (s *stm) unknown(lines txset.Span) uint64 {
 	return 0
 }
 
-// read is Tx.Read, but for the transaction's own buffered writes.
-func (s *stm) read(addr int, dst []byte) {
-	src, lines := s.at(addr, len(dst)), txset.SpanOf(addr, len(dst))
-	if lines.Last-lines.First <= 1 { // the usual read, without a loop to mispredict
-		i, j := s.table.Index(lines.First), s.table.Index(lines.Last)
-		first, last := &s.table.orecs[i], &s.table.orecs[j]
-		if a, b := first.Load(), last.Load(); s.known(a) && s.known(b) {
-			copy(dst, src)
-			mem.LoadFence()
-			if first.Load() == a && last.Load() == b {
-				s.shortReads = append(s.shortReads, uint32(i), uint32(j))
-				return
-			}
+// Read is Tx.Read, but for the transaction's own buffered writes.
+//
+// It checks the orecs only after it has copied. A version in the snapshot was seen
+// on an orec, and so after all that its commit wrote; any later writer has left
+// a lock or a newer version. TL2's snapshot promises less, so it checks before too.
+func (s *stm) Read(addr int, dst []byte) {
+	// The usual read is of one or two lines, and has no loop to mispredict.
+	end := addr + len(dst)
+	if first, last := addr>>txset.LineShift, (end-1)>>txset.LineShift; last-first <= 1 && addr >= 0 && addr < end && end <= len(s.replica) && len(s.reductions) == 0 {
+		copy(dst, s.replica[addr:end])
+		mem.LoadFence()
+		i, j := s.table.Index(uint32(first)), s.table.Index(uint32(last))
+		if orecs := s.table.orecs; s.known(orecs[i].Load()) && s.known(orecs[j].Load()) {
+			s.shortReads = append(s.shortReads, uint32(i), uint32(j))
+			return
 		}
 	}
+	s.readAny(addr, dst)
+}
+
+// Load is Read for a word.
+func (s *stm) Load(addr int) uint64 {
+	if replica := s.replica; addr%8 == 0 && uint(addr) < uint(len(replica)) && len(s.reductions) == 0 {
+		word := le.Uint64(replica[addr : addr+8])
+		mem.LoadFence()
+		i := s.table.Index(uint32(addr >> txset.LineShift))
+		s.shortReads = append(s.shortReads, uint32(i))
+		if s.known(s.table.orecs[i].Load()) {
+			return word
+		}
+		s.shortReads = s.shortReads[:len(s.shortReads)-1]
+	}
+	var word [8]byte
+	s.readAny(addr, word[:])
+	return le.Uint64(word[:])
+}
+
+func (s *stm) readAny(addr int, dst []byte) {
+	if len(dst) == 0 {
+		return
+	}
+	if len(s.reductions) > 0 {
+		s.reductions.Demote(s.worker.guest, addr, len(dst), false)
+	}
+	src, lines := s.at(addr, len(dst)), txset.SpanOf(addr, len(dst))
 	for polls := 0; ; polls++ {
 		v := s.unknown(lines)
 		if v == 0 {
@@ -94,26 +124,6 @@ func (s *stm) read(addr int, dst []byte) {
 			s.extend(v)
 		}
 	}
-}
-
-// load is read for an aligned word in the snapshot, which is nearly always. It
-// leaves all else, a bad address included, to read.
-func (s *stm) load(addr int) (v uint64, ok bool) {
-	i, n := s.table.Index(uint32(addr>>txset.LineShift)), len(s.shortReads)
-	if addr%8 != 0 || uint(addr) >= uint(len(s.replica)) || i >= uint64(len(s.table.orecs)) || n == cap(s.shortReads) || len(s.reductions) > 0 {
-		return 0, false
-	}
-	orec := &s.table.orecs[i]
-	version := orec.Load()
-	v = le.Uint64(s.replica[addr : addr+8])
-	mem.LoadFence()
-	s.shortReads = s.shortReads[:n+1]
-	s.shortReads[n] = uint32(i)
-	if !s.known(version) || orec.Load() != version {
-		s.shortReads = s.shortReads[:n]
-		return 0, false
-	}
-	return v, true
 }
 
 func (s *stm) validate() bool {

@@ -61,9 +61,18 @@ func (v View) Prefetch(addr int) {
 }
 
 // Claim is Prefetch for n bytes that are about to be written. It takes their
-// lines, and their locks, from whichever core has them. The view must gather.
+// lines from whichever core has them, and if the view gathers, their locks.
 func (v View) Claim(addr, n int) {
 	m, lines := v.memory, txset.SpanOf(addr, n)
+	if m == nil || addr < 0 || n <= 0 || n > len(m.replica)-addr {
+		return
+	}
+	if v.hints == nil {
+		for line := lines.First; line <= lines.Last; line++ {
+			mem.PrefetchForWrite(m.replica, int(line)<<txset.LineShift)
+		}
+		return
+	}
 	for line := lines.First; line <= lines.Last; line++ {
 		mem.HintWrite(v.hints, m.replica, int(line)<<txset.LineShift)
 	}

@@ -117,7 +117,7 @@ type Hold struct {
 func (d Hold) Len() int { return int(d.size) }
 
 // Held reports whether anything is held, even if it is still empty.
-func (d Hold) Held() bool { return d.blob != nil }
+func (d *Hold) Held() bool { return d.blob != nil }
 
 // In reports whether it is h that has the value.
 func (d Hold) In(h *Heap) bool { return d.blob.heap == h }

@@ -56,8 +56,10 @@ func (q *Queue) Takes(s *Session) bool { return q.Room > 0 && q.Reads > 0 && !s.
 
 // Open adds a request, which is valid until the next is added. The caller adds its operations.
 func (q *Queue) Open(form Form) *Request {
-	q.Requests = append(q.Requests, Request{Form: form})
-	return &q.Requests[len(q.Requests)-1]
+	q.Requests = append(q.Requests, Request{})
+	r := &q.Requests[len(q.Requests)-1]
+	r.Form = form
+	return r
 }
 
 // Add adds a request of one operation. Both are valid until the next is added.

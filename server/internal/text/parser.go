@@ -84,8 +84,16 @@ func (p *Parser) parseLine(q *protocol.Queue, s *protocol.Session, in []byte) in
 	if last := len(line) - 1; last >= 0 && line[last] == '\r' {
 		line = line[:last]
 	}
-	if args, isSet := bytes.CutPrefix(line, []byte("set ")); isSet && p.multi == nil {
-		return size + parseStore(q, s, cache.Set, false, args, in[size:])
+	if len(line) > len("get ") && p.multi == nil { // the two usual lines take no search for their names
+		switch args := line[len("get "):]; string(line[:len("get ")]) {
+		case "set ":
+			return size + parseStore(q, s, cache.Set, false, args, in[size:])
+		case "get ":
+			if len(args) <= cache.MaxKeyLen && bytes.IndexByte(args, ' ') < 0 {
+				q.Add(cache.Get, args, protocol.Get)
+				return size
+			}
+		}
 	}
 	name, args := token.CutWord(line)
 	if p.multi != nil {
