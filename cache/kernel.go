@@ -65,7 +65,8 @@ const (
 // newKernel returns the one kernel that runs every operation. It knows the
 // layout and nothing else of the host.
 func newKernel(l layout) *hetm.Kernel {
-	return &hetm.Kernel{Func: l.runKernel, Prefetch: l.prefetchKernel, Verify: l.verifyOutput, Source: l.source(), Name: kernelName}
+	prefetch := func(v hetm.View, in []byte, step int) bool { return l.warm(v, le.Uint64(in[inHash:]), step) }
+	return &hetm.Kernel{Func: l.runKernel, Prefetch: prefetch, Verify: l.verifyOutput, Source: l.source(), Name: kernelName}
 }
 
 func encodeOp(dst []byte, b *Batch, i int) []byte {
@@ -131,10 +132,6 @@ func appendInput(dst []byte, op *Op, s *opState, m moment) []byte {
 	return dst
 }
 
-func (l *layout) prefetchKernel(v hetm.View, in []byte, step int) bool {
-	return l.warm(v, le.Uint64(in[inHash:]), step)
-}
-
 func (l *layout) runKernel(tx hetm.Tx, in, out []byte) ([]byte, error) {
 	// The thread's output buffer is the only memory that a kernel has.
 	const scratchAt = outLong + largestItem
@@ -177,6 +174,7 @@ func outputLen(status Status, changed bool) int {
 
 // putOutput writes an output's header, and returns its length.
 func putOutput(out []byte, r *Result, hash uint64, s *effect) int {
+	out = out[:outLong]
 	out[outStatus], out[outMarks], out[outUse], out[outChanged] = byte(r.Status), byte(r.Marks), byte(s.use), 0
 	le.PutUint32(out[outEcho:], uint32(hash))
 	le.PutUint64(out[outSlot:], uint64(s.slot))
@@ -262,6 +260,7 @@ func decodeOutput(b *Batch, i int, out []byte) {
 	*r = Result{Status: Status(out[outStatus]), Marks: Mark(out[outMarks])}
 	e.slot, e.use, e.changed = int(le.Uint64(out[outSlot:])), use(out[outUse]), out[outChanged] != 0
 	if r.Status == OK {
+		out := out[:outHit]
 		r.CAS, r.Flags, r.Size = le.Uint64(out[outCAS:]), le.Uint32(out[outFlags:]), le.Uint32(out[outSize:])
 		r.TTL, r.OldTTL = int32(le.Uint32(out[outTTL:])), int32(le.Uint32(out[outOldTTL:]))
 	}

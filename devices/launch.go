@@ -48,9 +48,7 @@ func (e *emulator) Launch(b *hetm.Batch, fresh bool) (bool, error) {
 	if e.opts.Threads == 0 {
 		l.threads = min(l.threads, 1+len(l.calls)/callsPerThread)
 	}
-	if l.guest = e.guest; l.threads == 1 {
-		l.guest = solo{}
-	}
+	l.guest = e.guest
 	l.guest.prepare()
 	for i := 1; i < l.threads; i++ {
 		l.running.Go(e.threads[i].run)

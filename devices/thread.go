@@ -2,6 +2,7 @@ package devices
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/mem"
@@ -41,12 +42,13 @@ type thread struct {
 	shadow    *shadow
 	conflicts uint64
 
-	mine  []int // the calls to run
-	next  int   // index into mine
-	ahead mem.Pipeline
-	hints mem.Hints
+	mine   []task
+	next   int    // index into mine
+	warmed [3]int // the task that each step of prefetching comes to next
+	hints  mem.Hints
 
 	inKernel   bool
+	direct     bool // in a kernel, alone, and it has written nothing: it reads the replica as it is
 	call       int
 	attempts   int
 	outcome    hetm.Status // Committed while the attempt may yet commit
@@ -61,14 +63,25 @@ type thread struct {
 	_ [hetm.LineSize]byte
 }
 
+// task is a call that a thread is to run.
+type task struct {
+	kernel *hetm.Kernel
+	in     []byte
+	call   int
+	cold   bool // it wants another step of prefetching
+}
+
 func (t *thread) run() {
 	l := &t.board.launch
-	t.mine, t.next, t.attempts, t.ahead = t.mine[:0], 0, 0, mem.Pipeline{}
+	mine, n := slices.Grow(t.mine[:0], len(l.calls))[:len(l.calls)], 0
 	for i := range l.calls {
-		if l.guest.owner(i) == t.id {
-			t.mine = append(t.mine, i)
+		if l.threads == 1 || l.guest.owner(i) == t.id {
+			task, kernel := &mine[n], t.board.kernels[l.calls[i].Kernel]
+			task.kernel, task.in, task.call, task.cold = kernel, l.inputOf(i), i, kernel.Prefetch != nil
+			n++
 		}
 	}
+	t.mine, t.next, t.attempts, t.warmed = mine[:n], 0, 0, [3]int{}
 	for t.next < len(t.mine) {
 		t.runUntilAbort()
 	}
@@ -79,7 +92,7 @@ func (t *thread) runUntilAbort() {
 		if !t.inKernel {
 			return
 		}
-		t.inKernel = false
+		t.inKernel, t.direct = false, false
 		if recover() == doomed {
 			t.conflicts++
 			return
@@ -89,22 +102,24 @@ func (t *thread) runUntilAbort() {
 		t.giveUp(hetm.Capacity)
 		t.commit()
 	}()
-	b := t.board
+	b, alone := t.board, t.board.launch.threads == 1
 	for t.next < len(t.mine) {
-		t.call = t.mine[t.next]
-		t.reset()
-		b.launch.guest.begin(t)
-		kernel := b.kernels[b.launch.calls[t.call].Kernel]
+		task := &t.mine[t.next]
+		t.call = task.call
+		if t.reset(); !alone {
+			b.launch.guest.begin(t)
+		}
 		switch t.attempts++; {
-		case kernel.Func == nil:
+		case task.kernel.Func == nil:
 			t.outcome = hetm.Capacity
 		case t.attempts > maxAttempts:
 			t.outcome = hetm.Conflict
 		default:
-			t.inKernel = true
-			t.ahead.Advance(t.next, len(t.mine), &t.hints, t.warm)
-			out, err := kernel.Func(t, b.launch.inputOf(t.call), t.out)
-			t.inKernel = false
+			if t.inKernel, t.direct = true, alone; t.next >= t.warmed[2] {
+				t.warm()
+			}
+			out, err := task.kernel.Func(t, task.in, t.out)
+			t.inKernel, t.direct = false, false
 			if t.out = out; err == hetm.ErrCapacity { //nolint:errorlint // compared by identity
 				t.giveUp(hetm.Capacity)
 			} else if err != nil {
@@ -117,17 +132,33 @@ func (t *thread) runUntilAbort() {
 }
 
 func (t *thread) commit() {
-	if t.board.launch.guest.commit(t) {
-		t.next, t.attempts = t.next+1, 0
-	} else {
+	if l := &t.board.launch; l.threads == 1 { // it has nobody to conflict with
+		t.finish()
+	} else if !l.guest.commit(t) {
 		t.conflicts++
+		return
 	}
+	t.next, t.attempts = t.next+1, 0
 }
 
-func (t *thread) warm(n, step int) (more bool) {
-	b, call := t.board, t.mine[n]
-	prefetch := b.kernels[b.launch.calls[call].Kernel].Prefetch
-	return prefetch != nil && prefetch(b.view.Gather(&t.hints), b.launch.inputOf(call), step)
+// burst is how many tasks take a step of prefetching together.
+const burst = 16
+
+// warm keeps memory at work on later tasks. Each step runs a burst behind the
+// one before, so that it can read what that one asked for.
+func (t *thread) warm() {
+	view := t.board.view.Gather(&t.hints)
+	for step, from := range t.warmed {
+		end := min(len(t.mine), t.next+burst*(len(t.warmed)-step))
+		tasks := t.mine[from:end]
+		for i := range tasks {
+			if task := &tasks[i]; task.cold {
+				task.cold = task.kernel.Prefetch(view, task.in, step)
+			}
+		}
+		t.warmed[step] = end
+		t.hints.Flush()
+	}
 }
 
 func (t *thread) reset() {
@@ -204,6 +235,11 @@ func (t *thread) checkRunning() {
 }
 
 func (t *thread) Read(addr int, dst []byte) {
+	if t.direct && len(dst) > 0 {
+		t.reads = append(t.reads, txset.SpanOf(addr, len(dst)))
+		copy(dst, t.board.replica[addr:addr+len(dst)])
+		return
+	}
 	t.checkRunning()
 	if len(dst) == 0 {
 		return
@@ -212,7 +248,7 @@ func (t *thread) Read(addr int, dst []byte) {
 		t.reductions.Demote(t, addr, len(dst), false)
 	}
 	if b := t.board; b.launch.threads == 1 {
-		solo{}.read(t, addr, dst) // inlined
+		copy(dst, b.replica[addr:addr+len(dst)])
 	} else {
 		b.launch.guest.read(t, addr, dst)
 	}
@@ -223,13 +259,17 @@ func (t *thread) Read(addr int, dst []byte) {
 }
 
 func (t *thread) Load(addr int) uint64 {
+	if t.direct {
+		t.reads = append(t.reads, txset.SpanOf(addr, 8))
+		return binary.LittleEndian.Uint64(t.board.replica[addr : addr+8])
+	}
 	t.Read(addr, t.word[:])
 	return binary.LittleEndian.Uint64(t.word[:])
 }
 
 func (t *thread) Write(addr int, src []byte) {
 	t.checkRunning()
-	if len(t.board.replica[addr:addr+len(src)]) == 0 {
+	if t.direct = false; len(t.board.replica[addr:addr+len(src)]) == 0 {
 		return
 	}
 	if len(t.reductions) > 0 {
@@ -252,5 +292,6 @@ func (t *thread) Store(addr int, v uint64) {
 
 func (t *thread) Reduce(addr int, op hetm.Reduction, v int64) {
 	t.checkRunning()
+	t.direct = false
 	t.reductions.Add(txset.Reduction{Addr: addr, Operand: v, Op: txset.Operator(op)}, len(t.board.replica))
 }

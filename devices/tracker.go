@@ -180,9 +180,6 @@ func (t *tracker) recordReduction(s *shadow, r txset.Reduction) {
 }
 
 func (t *tracker) conflicts(log []hetm.Entry) (found hetm.Partitions) {
-	if t.empty() {
-		return 0
-	}
 	for i, e := range log {
 		t.hints.Ahead(i, len(log), func(j int) { t.hint(log[j].Line >> t.shift) })
 		for g, last := t.granules(txset.Span{First: e.Line, Last: e.Line + e.Lines - 1}); g <= last; g++ {

@@ -19,6 +19,9 @@ func (e *emulator) Validate(log []*hetm.Chunk) (hetm.Partitions, error) {
 		held.Data = append(held.Data, c.Data...)
 		e.link.send(chunkBytes(c))
 	}
+	if e.tracker.empty() { // the results have told the host so: it launches nothing
+		return 0, nil
+	}
 	e.link.launch()
 	conflicts := e.tracker.conflicts(held.Entries)
 	e.link.receive(8)

@@ -93,8 +93,15 @@ func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 		j.offer = j.offer[:0]
 		return false
 	}
-	j.blocked = laneSet{}
 	offer, n := slices.Grow(j.offer[:0], len(j.Requests))[:len(j.Requests)], 0
+	if whole, homed := j.goesWhole(anyHome); whole {
+		for i := range offer {
+			offer[i] = int32(i)
+		}
+		j.offer = offer
+		return homed
+	}
+	j.blocked = laneSet{}
 	var atHome, migrated uint64
 	// Homes are random, so the usual path decides with bits, not branches.
 	for i := range j.Requests {
@@ -120,6 +127,21 @@ func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 		d.history.migrated.Add(migrated)
 	}
 	return atHome != 0
+}
+
+// goesWhole reports whether nothing keeps any request from the device, which is usual.
+func (j *Job[J]) goesWhole(anyHome bool) (whole, homed bool) {
+	if j.left < len(j.Requests) || j.kernelOnly || j.visit.history != nil {
+		return false, false
+	}
+	var homes Side
+	for i := range j.Requests {
+		r := &j.Requests[i]
+		if homes |= r.Home; r.onlyCPU {
+			return false, false
+		}
+	}
+	return anyHome || homes&CPU == 0, homes&Device != 0
 }
 
 func bit(b bool) uint64 {

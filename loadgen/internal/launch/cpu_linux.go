@@ -39,6 +39,13 @@ func confine(thread int, cpus []int) error {
 	return nil
 }
 
+// MoveTo puts the calling thread on a CPU, and leaves it free to run on all of those given.
+func MoveTo(cpu int, all []int) error {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	return errors.Join(confine(0, []int{cpu}), confine(0, all))
+}
+
 // PinSelf confines every thread of this process, and sizes Go's scheduler to match.
 func PinSelf(cpus []int) error {
 	runtime.GOMAXPROCS(len(cpus))

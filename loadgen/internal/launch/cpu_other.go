@@ -14,6 +14,9 @@ func AllowedCPUs() []int { return nil }
 // PinSelf is supported only on Linux.
 func PinSelf([]int) error { return errors.ErrUnsupported }
 
+// MoveTo is supported only on Linux.
+func MoveTo(int, []int) error { return errors.ErrUnsupported }
+
 func startOn(cmd *exec.Cmd, _ []int) error {
 	// In a group of its own, the server is spared a Ctrl-C meant for us.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}

@@ -163,7 +163,14 @@ func starved(percent int) arrivals {
 
 func (s *session) onCache(name string, r *cacheRig, cores int, a arrivals) *Trial {
 	return s.add(name, r, cores, func(d time.Duration) (Sample, error) {
-		return afterLeadIn(d, func(d time.Duration) (Sample, error) { return r.run(a, d) })
+		return afterLeadIn(d, func(d time.Duration) (Sample, error) {
+			if cores > 1 {
+				return r.run(a, d, func() {})
+			}
+			// Submitters do not keep to a side, so a baseline has each CPU for half of its time.
+			s.seats.confine(s.seats.cpu)
+			return r.run(a, d, sync.OnceFunc(func() { s.seats.confine(s.seats.device) }))
+		})
 	})
 }
 
@@ -176,9 +183,8 @@ func afterLeadIn(d time.Duration, run func(time.Duration) (Sample, error)) (Samp
 	return run(d)
 }
 
-func (r *cacheRig) run(a arrivals, d time.Duration) (Sample, error) {
+func (r *cacheRig) run(a arrivals, d time.Duration, pastHalfway func()) (Sample, error) {
 	before, watch := r.cache.Stats(), startStopwatch()
-	deadline := watch.began.Add(d)
 	errs := make([]error, len(r.submitters))
 	var answered atomic.Uint64
 	var running sync.WaitGroup
@@ -187,7 +193,10 @@ func (r *cacheRig) run(a arrivals, d time.Duration) (Sample, error) {
 			continue
 		}
 		running.Go(func() {
-			for more := true; more && errs[i] == nil; more = time.Now().Before(deadline) {
+			for elapsed := time.Duration(0); elapsed <= d && errs[i] == nil; elapsed = time.Since(watch.began) {
+				if elapsed > d/2 {
+					pastHalfway()
+				}
 				requests := r.next(i, a(i, s.batches))
 				errs[i] = s.submit(requests)
 				answered.Add(uint64(len(requests)))

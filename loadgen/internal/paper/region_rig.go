@@ -13,6 +13,7 @@ const (
 	cpuBatch  = 256
 	// tickEvery keeps a region shipping logs to a device that has no work.
 	tickEvery = 2 * time.Millisecond
+	seatEvery = 10 * time.Millisecond
 )
 
 // regionRig runs synthetic transactions on a region. The CPU draws from the
@@ -120,6 +121,7 @@ type regionLoad struct {
 	conflicts conflicts
 	// cores is one for each side that works, unless set.
 	cores int
+	seat  func() // if set, the CPU's worker calls it now and then
 }
 
 func (s *session) onRegion(name string, r *regionRig, l regionLoad) *Trial {
@@ -127,7 +129,18 @@ func (s *session) onRegion(name string, r *regionRig, l regionLoad) *Trial {
 	if l.sides == bothSides {
 		cores = 2
 	}
-	return s.add(name, r, cmp.Or(l.cores, cores), func(d time.Duration) (Sample, error) { return r.run(l, d) })
+	cores = cmp.Or(l.cores, cores)
+	return s.add(name, r, cores, func(d time.Duration) (Sample, error) {
+		switch {
+		case cores == 1 && l.sides == cpuSide:
+			s.seats.confine(s.seats.cpu)
+		case cores == 1:
+			s.seats.confine(s.seats.device)
+		default:
+			l.seat = s.seats.seatWorker
+		}
+		return r.run(l, d)
+	})
 }
 
 func (r *regionRig) generator(m mix, half uint32) generator {
@@ -185,7 +198,11 @@ func (r *regionRig) runCPU(l regionLoad, deadline time.Time) (commits, overflows
 		batch[i].run(tx)
 		return nil
 	}
-	for now, ticked := time.Now(), time.Now(); ; {
+	for now, ticked, seated := time.Now(), time.Now(), (time.Time{}); ; {
+		if l.seat != nil && now.Sub(seated) > seatEvery {
+			l.seat()
+			seated = now
+		}
 		for i := range batch {
 			g.next(&batch[i])
 		}

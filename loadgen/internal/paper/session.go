@@ -126,6 +126,7 @@ type session struct {
 	ctx     context.Context
 	opts    Options
 	pending []*Trial
+	seats   seating
 	reps    int           // so far
 	waited  time.Duration // for two cores
 }
@@ -176,10 +177,14 @@ func (s *session) onFreshRigs(trials []*Trial) (err error) {
 		// Left to the background scavenger, this would disturb the next trials.
 		debug.FreeOSMemory()
 	}()
+	var firsts []*Trial
 	for _, t := range trials {
-		if slices.Contains(rigs, t.rig) {
-			continue
+		if !slices.ContainsFunc(firsts, func(first *Trial) bool { return first.rig == t.rig }) {
+			firsts = append(firsts, t)
 		}
+	}
+	// Memory that is asked for first may be better backed, so the order turns too.
+	for _, t := range trial.Mirrored(firsts, s.reps/s.opts.Reps) {
 		rigs = append(rigs, t.rig)
 		if err := t.rig.open(); err != nil {
 			return err
@@ -234,6 +239,8 @@ func (s *session) time(t *Trial, d time.Duration) (Sample, error) {
 		return Sample{}, errors.New("interrupted")
 	}
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(t.cores))
+	s.seats = newSeating(s.reps)
+	defer s.seats.release()
 	sample, err := t.run(d)
 	if err != nil {
 		err = fmt.Errorf("%s: %w", t.Name, err)

@@ -1,0 +1,47 @@
+package paper
+
+import "github.com/hetmcached/hetmcached/loadgen/internal/launch"
+
+// seating says which CPU each side has in one repetition.
+//
+// Two CPUs of a shared machine can differ in speed by two thirds, for minutes at a
+// time. A baseline that ran on whichever the system chose could then lose to a run
+// that did more. So a side alone gets the CPU that it has beside the other, and
+// the two change places at each repetition. Pinning is best effort: without it the
+// figures are only noisier.
+type seating struct {
+	cpu, device int
+	all         []int // empty where threads cannot be pinned
+}
+
+func newSeating(rep int) seating {
+	all := launch.AllowedCPUs()
+	if len(all) < 2 {
+		return seating{}
+	}
+	// Neighbouring numbers, and those half of the list apart, may be threads of one core.
+	ends := [2]int{all[0], all[len(all)-1]}
+	return seating{ends[rep%2], ends[1-rep%2], all}
+}
+
+// confine moves the whole process to one CPU.
+func (s seating) confine(cpu int) {
+	if len(s.all) > 0 {
+		_ = launch.PinSelf([]int{cpu})
+	}
+}
+
+// release undoes confine.
+func (s seating) release() {
+	if len(s.all) > 0 {
+		_ = launch.PinSelf(s.all)
+	}
+}
+
+// seatWorker moves the calling goroutine to the CPU's side if it is elsewhere. It
+// does not bind it there: a goroutine that has locked its thread is slow to wake.
+func (s seating) seatWorker() {
+	if len(s.all) > 0 {
+		_ = launch.MoveTo(s.cpu, s.all)
+	}
+}
