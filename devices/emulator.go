@@ -164,13 +164,14 @@ func (e *emulator) Seal() (int, error) {
 	defer e.life.RUnlock()
 	e.link.launch()
 	out := &e.outbox
-	out.Entries = e.tracker.seal(append(out.Entries[:0], e.kept...))
-	e.kept, out.Data = e.kept[:0], out.Data[:0]
-	for i, entry := range out.Entries {
-		e.prefetchAhead(out.Entries, i)
+	out.Entries, out.Data = out.Entries[:0], out.Data[:0]
+	for i, entry := range e.kept {
+		e.prefetchAhead(e.kept, i)
 		addr, n := entry.Bytes()
-		out.Data = append(out.Data, e.replica[addr:addr+n]...)
+		addLines(out, entry.Line, e.replica[addr:addr+n])
 	}
+	e.kept = e.kept[:0]
+	e.tracker.seal(out)
 	return len(out.Data), nil
 }
 

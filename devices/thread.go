@@ -209,6 +209,7 @@ func (t *thread) finish() (wrote bool) {
 		r.Fold(b.replica)
 		lane.touched |= tracker.partitionOfLine(uint32(r.Addr / hetm.LineSize))
 	}
+	tracker.recordLatest(t.shadow)
 	result.Status, result.Aborted, result.Touched = hetm.Speculative, t.aborted, lane.touched
 	return !t.readOnly()
 }

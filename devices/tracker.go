@@ -23,7 +23,9 @@ type tracker struct {
 	// summary is the write bitmap folded small enough to stay in a processor's cache.
 	summary [summaryBits / 64]atomic.Uint64
 	written atomic.Bool // summary is not empty
-	hints   mem.Hints   // for use between launches
+	// rewritten has, folded likewise, the granules whose copy in shadow.latest may be out of date.
+	rewritten [rewrittenBits / 64]atomic.Uint64
+	hints     mem.Hints // for use between launches
 
 	mu      sync.Mutex
 	reduced map[int]txset.Reduction // by address, summed over the round
@@ -36,8 +38,11 @@ type shadow struct {
 	read    []uint32 // granules that were read before anything wrote them
 	written []uint32 // granules, or gone; data holds their old bytes
 	data    []byte
-	limit   int // on written; read may be readsPerWrite times as long
-	_       [hetm.LineSize]byte
+	// latest holds their bytes after that first write. Copying them then, while they
+	// are warm, spares the CPU a pause for gathering them from all over the replica.
+	latest []byte
+	limit  int // on written; read may be readsPerWrite times as long
+	_      [hetm.LineSize]byte
 }
 
 type shadowSlot struct {
@@ -49,6 +54,7 @@ const (
 	gone          = ^uint32(0)
 	readsPerWrite = 16
 	summaryBits   = 1024
+	rewrittenBits = 1 << 14
 )
 
 // marks holds the two bitmaps interleaved, so that a granule's bits share a word.
@@ -149,6 +155,7 @@ func (t *tracker) record(s *shadow, reads, writes txset.Spans, reductions txset.
 
 func (t *tracker) markWritten(s *shadow, g uint32, bits uint64) (first bool) {
 	if t.marks.set(g, bits)&writeBit != 0 {
+		t.markRewritten(g)
 		return false
 	}
 	if word := &t.summary[g%summaryBits/64]; word.Load()>>(g%64)&1 == 0 {
@@ -160,10 +167,28 @@ func (t *tracker) markWritten(s *shadow, g uint32, bits uint64) (first bool) {
 	return true
 }
 
+func (t *tracker) markRewritten(g uint32) {
+	if !t.maybeRewritten(g) {
+		t.rewritten[g%rewrittenBits/64].Or(1 << (g % 64))
+	}
+}
+
+func (t *tracker) maybeRewritten(g uint32) bool {
+	return t.rewritten[g%rewrittenBits/64].Load()>>(g%64)&1 != 0
+}
+
+// recordLatest follows record, once the writes have reached the replica.
+func (t *tracker) recordLatest(s *shadow) {
+	for _, g := range s.written[len(s.latest)>>t.shift/hetm.LineSize:] {
+		s.latest = append(s.latest, t.bytesOf(g)...)
+	}
+}
+
 func (t *tracker) recordReduction(s *shadow, r txset.Reduction) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	g := uint32(r.Addr / t.granule)
+	t.markRewritten(g) // a log may be applied beneath it
 	if t.markWritten(s, g, writeBit) {
 		t.saved[g] = shadowSlot{s, len(s.written) - 1}
 	}
@@ -249,7 +274,7 @@ func (t *tracker) rollBack(discard hetm.Partitions) {
 				s.written[j] = gone
 			}
 		}
-		s.written, s.data = s.written[:live], s.data[:live*t.granule]
+		s.written, s.data, s.latest = s.written[:live], s.data[:live*t.granule], s.latest[:live*t.granule]
 	}
 	for addr := range t.reduced {
 		if t.partitionOf(uint32(addr/t.granule))&discard != 0 {
@@ -261,23 +286,29 @@ func (t *tracker) rollBack(discard hetm.Partitions) {
 	}
 }
 
-// seal appends the written granules to dst, neighbours joined, and forgets the round.
-func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
+// seal adds the written granules to out, neighbours joined, and forgets the round.
+func (t *tracker) seal(out *hetm.Chunk) {
+	written := func(g uint32) bool { return t.marks.get(g)&writeBit != 0 }
 	for i := range t.shadows {
-		written := t.shadows[i].written
-		for j, g := range written {
-			t.hints.Ahead(j, len(written), func(k int) { t.hint(written[k]) })
-			if g == gone || t.marks.get(g)&writeBit == 0 {
+		s := &t.shadows[i]
+		for j, g := range s.written {
+			t.hints.Ahead(j, len(s.written), func(k int) { t.hint(s.written[k]) })
+			if g == gone || !written(g) {
 				continue
 			}
-			for g > 0 && t.marks.get(g-1)&writeBit != 0 {
-				g--
+			first := g
+			for first > 0 && written(first-1) {
+				first--
 			}
-			end := g
-			for ; t.marks.get(end)&writeBit != 0; end++ {
+			end := first
+			for ; written(end); end++ {
 				t.marks.clear(end)
 			}
-			dst = append(dst, hetm.Entry{Line: g << t.shift, Lines: (end - g) << t.shift})
+			bytes := t.replica[int(first)*t.granule : int(end)*t.granule]
+			if end-first == 1 && !t.maybeRewritten(g) {
+				bytes = s.latest[j*t.granule:][:t.granule]
+			}
+			addLines(out, first<<t.shift, bytes)
 		}
 	}
 	for i := range t.shadows {
@@ -285,17 +316,23 @@ func (t *tracker) seal(dst []hetm.Entry) []hetm.Entry {
 		for _, g := range s.read {
 			t.marks.clear(g)
 		}
-		s.read, s.written, s.data = s.read[:0], s.written[:0], s.data[:0]
+		s.read, s.written, s.data, s.latest = s.read[:0], s.written[:0], s.data[:0], s.latest[:0]
 	}
 	clear(t.reduced)
 	clear(t.saved)
 	t.clearSummary()
-	return dst
+}
+
+func addLines(c *hetm.Chunk, line uint32, bytes []byte) {
+	c.Entries = append(c.Entries, hetm.Entry{Line: line, Lines: uint32(len(bytes) / hetm.LineSize)})
+	c.Data = append(c.Data, bytes...)
 }
 
 func (t *tracker) clearSummary() {
-	clear(t.summary[:])
-	t.written.Store(false)
+	if t.written.Swap(false) {
+		clear(t.summary[:])
+		clear(t.rewritten[:])
+	}
 }
 
 func (t *tracker) halfFull() bool {

@@ -42,6 +42,7 @@ type feeding struct {
 	round     time.Duration
 	conflicts conflicts
 	contested transaction
+	seat      func() // or nil
 }
 
 // conflicts dooms some of every few rounds, evenly spread. Chance would need far
@@ -120,6 +121,9 @@ func (f *feeder) Fill(b *hetm.Batch) {
 	var t transaction
 	switch {
 	case f.feeding:
+		if f.plan.seat != nil {
+			f.plan.seat()
+		}
 		if f.plan.conflicts.of > 0 {
 			addCall(b, &f.plan.contested)
 		}

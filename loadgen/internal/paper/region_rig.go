@@ -13,7 +13,6 @@ const (
 	cpuBatch  = 256
 	// tickEvery keeps a region shipping logs to a device that has no work.
 	tickEvery = 2 * time.Millisecond
-	seatEvery = 10 * time.Millisecond
 )
 
 // regionRig runs synthetic transactions on a region. The CPU draws from the
@@ -121,7 +120,8 @@ type regionLoad struct {
 	conflicts conflicts
 	// cores is one for each side that works, unless set.
 	cores int
-	seat  func() // if set, the CPU's worker calls it now and then
+	// If set, each side calls its own between batches.
+	seatCPU, seatDevice func()
 }
 
 func (s *session) onRegion(name string, r *regionRig, l regionLoad) *Trial {
@@ -136,8 +136,8 @@ func (s *session) onRegion(name string, r *regionRig, l regionLoad) *Trial {
 			s.seats.confine(s.seats.cpu)
 		case cores == 1:
 			s.seats.confine(s.seats.device)
-		default:
-			l.seat = s.seats.seatWorker
+		case l.sides&cpuSide != 0:
+			l.seatCPU, l.seatDevice = s.seats.keepOn(s.seats.cpu), s.seats.keepOn(s.seats.device)
 		}
 		return r.run(l, d)
 	})
@@ -172,7 +172,7 @@ func (r *regionRig) run(l regionLoad, d time.Duration) (Sample, error) {
 	if l.sides&deviceSide != 0 {
 		r.feeder.start(feeding{
 			generator: r.generator(l.mix, 1), deadline: deadline,
-			round: r.opts.RoundLength, conflicts: l.conflicts, contested: r.contested(),
+			round: r.opts.RoundLength, conflicts: l.conflicts, contested: r.contested(), seat: l.seatDevice,
 		})
 		r.region.Wake()
 	}
@@ -198,10 +198,9 @@ func (r *regionRig) runCPU(l regionLoad, deadline time.Time) (commits, overflows
 		batch[i].run(tx)
 		return nil
 	}
-	for now, ticked, seated := time.Now(), time.Now(), (time.Time{}); ; {
-		if l.seat != nil && now.Sub(seated) > seatEvery {
-			l.seat()
-			seated = now
+	for now, ticked := time.Now(), time.Now(); ; {
+		if l.seatCPU != nil {
+			l.seatCPU()
 		}
 		for i := range batch {
 			g.next(&batch[i])

@@ -1,6 +1,10 @@
 package paper
 
-import "github.com/hetmcached/hetmcached/loadgen/internal/launch"
+import (
+	"time"
+
+	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
+)
 
 // seating says which CPU each side has in one repetition.
 //
@@ -38,10 +42,14 @@ func (s seating) release() {
 	}
 }
 
-// seatWorker moves the calling goroutine to the CPU's side if it is elsewhere. It
-// does not bind it there: a goroutine that has locked its thread is slow to wake.
-func (s seating) seatWorker() {
-	if len(s.all) > 0 {
-		_ = launch.MoveTo(s.cpu, s.all)
+// keepOn returns a function for a side to call between its batches, which moves it
+// back to its CPU. A goroutine that had locked its thread would be slow to wake.
+func (s seating) keepOn(cpu int) func() {
+	var last time.Time
+	return func() {
+		if len(s.all) > 0 && time.Since(last) > time.Millisecond {
+			_ = launch.MoveTo(cpu, s.all)
+			last = time.Now()
+		}
 	}
 }
