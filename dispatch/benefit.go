@@ -34,8 +34,9 @@ const (
 	fewWrites = 100_000
 
 	allowance = 0.035
-	// A device that loses more than hopeless of its time gets a quarter of the allowance.
-	hopeless = 0.25
+	// A device that loses more than tolerable of its time is only being tried. Its
+	// allowance falls with the square of its loss, to a part in leastAllowance.
+	tolerable, leastAllowance = 0.1, 8
 
 	// The account's range in windows, and the level at which the device is tried again.
 	deepestDebt, mostCredit, freshCredit = -10, 1, 0.3
@@ -70,6 +71,7 @@ type sample struct {
 	charged          time.Duration
 	deviceBusy       time.Duration
 	requests, writes uint64
+	onDevice         uint64 // of requests
 	lagged           bool // the device was behind, at either end
 }
 
@@ -93,6 +95,9 @@ func (a *account) add(s sample) {
 	case a.cpuRate == 0:
 		a.probes = 2
 	default: // a device that is still catching up counts too
+		// The device has added at most what it committed, so a greater gain says
+		// that the CPU was measured at a bad moment.
+		a.cpuRate += max(float64(s.requests-s.onDevice)/s.charged.Seconds()-a.cpuRate, 0) / 4
 		a.charge(max(1-rate/a.cpuRate, -1), float64(s.charged)/float64(s.planned))
 	}
 }
@@ -128,11 +133,8 @@ func (a *account) charge(cost, windows float64) {
 }
 
 func (a *account) earn(windows, gain float64) {
-	if a.cost > hopeless {
-		gain += allowance / 4
-	} else {
-		gain += allowance
-	}
+	excess := max(a.cost/tolerable, 1)
+	gain += allowance / min(excess*excess, leastAllowance)
 	switch a.credit = min(max(a.credit+windows*gain, deepestDebt), mostCredit); {
 	case a.resting:
 		a.resting = a.credit < freshCredit
@@ -162,6 +164,7 @@ type governor struct {
 type totals struct {
 	at, cpuTime      time.Duration
 	requests, writes uint64
+	onDevice         uint64
 	lags             bool
 	deviceBusy       time.Duration
 }
@@ -202,7 +205,7 @@ func (g *governor) closeWindow(now time.Duration) {
 
 func (t totals) since(before totals, quota float64) sample {
 	s := sample{took: t.at - before.at, requests: t.requests - before.requests, deviceBusy: t.deviceBusy - before.deviceBusy}
-	s.writes, s.lagged = t.writes-before.writes, t.lags || before.lags
+	s.writes, s.onDevice, s.lagged = t.writes-before.writes, t.onDevice-before.onDevice, t.lags || before.lags
 	if s.charged = s.took; quota > 0 {
 		s.charged = max(s.took, time.Duration(float64(t.cpuTime-before.cpuTime)/quota))
 	}
@@ -211,7 +214,7 @@ func (t totals) since(before totals, quota float64) sample {
 
 func (d *Dispatcher[J]) totals() (t totals) {
 	d.mu.Lock()
-	t.requests = d.stats.DeviceCommits
+	t.requests, t.onDevice = d.stats.DeviceCommits, d.stats.DeviceCommits
 	d.mu.Unlock()
 	for i := range d.seats {
 		t.requests += d.seats[i].commits.Load()

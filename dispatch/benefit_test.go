@@ -21,6 +21,9 @@ func simulate(noise float64, speed func(at time.Duration) float64) (throughput, 
 			used += float64(i/(windows/2)) / (windows / 2)
 		}
 		s.requests = uint64(cpuAlone * rate * (1 + noise*(2*rng.Float64()-1)))
+		if s.deviceBusy > 0 {
+			s.onDevice = s.requests / 2
+		}
 		throughput += rate / windows
 		a.add(s)
 	}
@@ -34,8 +37,9 @@ func TestTheDeviceIsUsedAsFarAsItDoesNoHarm(t *testing.T) {
 			{1.2, 1.17, 0.85, 1},
 			{1, 0.999, 0.55, 1},
 			{0.93, 0.955, 0.3, 0.7},
-			{0.7, 0.985, 0.005, 0.05},
-			{0.01, 0.985, 0.002, 0.02},
+			{0.8, 0.985, 0.01, 0.08},
+			{0.7, 0.99, 0.005, 0.03},
+			{0.01, 0.99, 0.002, 0.01},
 		} {
 			throughput, used := simulate(noise, func(time.Duration) float64 { return tc.speed })
 			if throughput < tc.throughput || used < tc.leastUsed || used > tc.mostUsed {
@@ -54,6 +58,16 @@ func TestADeviceThatHelpsAgainComesBack(t *testing.T) {
 	})
 	if used < 0.9 {
 		t.Errorf("used %.3f", used)
+	}
+}
+
+func TestADeviceIsNotCreditedWithWhatTheCPUCommits(t *testing.T) {
+	a := account{credit: freshCredit, cpuRate: 1e6} // measured while the machine was busy
+	for range 8 {
+		a.add(sample{planned: beat, took: beat, charged: beat, requests: 30_000, onDevice: 3000})
+	}
+	if a.cpuRate < 2.4e6 {
+		t.Errorf("%+v", a)
 	}
 }
 
