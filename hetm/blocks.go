@@ -19,7 +19,10 @@ type blockSet struct {
 	// summary has a bit for each word that may have one, so that a claim is
 	// quick in any size of region.
 	summary []atomic.Uint64
-	_       [LineSize]byte
+	// full has a bit for some words that have all of theirs. A device that has long
+	// been resting thus costs a write one look at a table that stays in the nearest cache.
+	full []atomic.Uint64
+	_    [LineSize]byte
 	// count is never less than the blocks marked, but for those that workers
 	// inside the gate have marked quietly.
 	count  atomic.Int64
@@ -29,7 +32,7 @@ type blockSet struct {
 
 func (s *blockSet) init(size int) {
 	s.words = make([]atomic.Uint64, (size/blockSize+63)/64)
-	s.summary = make([]atomic.Uint64, (len(s.words)+63)/64)
+	s.summary, s.full = make([]atomic.Uint64, (len(s.words)+63)/64), make([]atomic.Uint64, (len(s.words)+63)/64)
 }
 
 func (s *blockSet) bytes() int64 { return s.count.Load() * blockSize }
@@ -61,32 +64,41 @@ func (s *blockSet) summarise(w uint32) {
 	}
 }
 
-// has reports whether a claim would find the block.
-func (s *blockSet) has(block uint32) bool {
-	w := block / 64
-	return s.words[w].Load()>>(block%64)&(s.summary[w/64].Load()>>(w%64))&1 != 0
-}
-
 // markQuietly is mark for while nobody claims. It writes nothing for a block
 // that is marked already, and leaves counting the others to its caller.
 func (s *blockSet) markQuietly(lines txset.Span) (added int64) {
-	if first, last := lines.First/blockLines, lines.Last/blockLines; last-first <= 1 && s.has(first) && s.has(last) {
-		return 0
-	}
 	for w := lines.First / wordLines; w <= lines.Last/wordLines; w++ {
 		if mask := wordMask(lines, w); s.words[w].Load()&mask != mask {
 			added += int64(bits.OnesCount64(mask &^ s.words[w].Or(mask)))
 		}
-		s.summarise(w)
+		if s.summarise(w); s.words[w].Load() == ^uint64(0) && !s.isFull(w) {
+			s.full[w/64].Or(1 << (w % 64))
+		}
 	}
 	return added
+}
+
+// covers is a quick look for lines that need no marking. It may miss some.
+func (s *blockSet) covers(lines txset.Span) bool {
+	return (lines.First^lines.Last) < wordLines && s.isFull(lines.First/wordLines)
+}
+
+func (s *blockSet) isFull(w uint32) bool { return s.full[w/64].Load()>>(w%64)&1 != 0 }
+
+// take empties a word.
+func (s *blockSet) take(w uint32) (mask uint64) {
+	if s.isFull(w) {
+		s.full[w/64].And(^(1 << (w % 64)))
+	}
+	mask = s.words[w].Swap(0)
+	s.count.Add(-int64(bits.OnesCount64(mask)))
+	return mask
 }
 
 // moveTo hands another set its blocks in the words that the lines touch.
 func (s *blockSet) moveTo(other *blockSet, lines txset.Span) {
 	for w := lines.First / wordLines; w <= lines.Last/wordLines; w++ {
-		if mask := s.words[w].Swap(0); mask != 0 {
-			s.count.Add(-int64(bits.OnesCount64(mask)))
+		if mask := s.take(w); mask != 0 {
 			other.markWord(w, mask)
 		}
 	}
@@ -110,11 +122,10 @@ func (s *blockSet) claim(dst []Entry, budget int) (_ []Entry, all bool) {
 				s.cursor += len(s.summary) - 1
 				return dst, false
 			}
-			w := s.cursor*64 + bits.TrailingZeros64(todo)
-			word := s.words[w].Swap(0)
-			s.count.Add(-int64(bits.OnesCount64(word)))
+			w := uint32(s.cursor*64 + bits.TrailingZeros64(todo))
+			word := s.take(w)
 			budget -= bits.OnesCount64(word) * blockSize
-			dst = appendRuns(dst, uint32(w)*wordLines, word)
+			dst = appendRuns(dst, w*wordLines, word)
 		}
 	}
 	return dst, true

@@ -165,7 +165,9 @@ func (w *Worker) leaveCommit(writes txset.Spans) {
 		mem.Publish(&log.commits, log.commits.Load()+1)
 	} else if l.on() {
 		for _, s := range writes {
-			log.staled += l.stale.markQuietly(s)
+			if !l.stale.covers(s) {
+				log.staled += l.stale.markQuietly(s)
+			}
 		}
 	}
 }

@@ -179,3 +179,19 @@ func TestCloseWaitsForARunningTransaction(t *testing.T) {
 	})
 	wg.Wait()
 }
+
+func TestHintsAcceptAnyAddressOnAnyView(t *testing.T) {
+	r := newRegion(t, rigSize, hetm.Options{})
+	var hints hetm.Hints
+	for _, v := range []hetm.View{{}, r.View(), r.View().Gather(&hints), hetm.NewView(make([]byte, 64))} {
+		for _, addr := range []int{-1, 0, rigSize - 1, rigSize, 1 << 50} {
+			v.Prefetch(addr)
+			for _, n := range []int{-1, 0, 1, 4096, 1 << 50} {
+				v.Claim(addr, n)
+			}
+		}
+	}
+	if hints.Flush(); r.View().Peek(0) != 0 {
+		t.Error("a hint wrote")
+	}
+}
