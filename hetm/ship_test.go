@@ -227,3 +227,17 @@ func TestACommitJoinsItsEpochBeforeItValidates(t *testing.T) {
 		}
 	})
 }
+
+// Marking is skipped where every block is stale already, which a catch-up must end.
+func TestWritesAreMarkedAgainAfterACatchUp(t *testing.T) {
+	r := quietRig(t, hetm.Options{ChunkSize: 64, LogSize: 64})
+	w := r.NewWorker()
+	for pass := range uint64(3) {
+		for addr := 0; addr < min(rigSize, 64<<10); addr += 256 {
+			do(t, w, func(tx hetm.Tx) { tx.Store(addr, pass+1) })
+		}
+		if err := r.Check(); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
