@@ -32,9 +32,6 @@ const (
 	effortPerBlock = 3
 	// blobsPerSegment is how many large values it takes to look at for the cost of one segment.
 	blobsPerSegment = 32
-	// blobCost is how many of those each really counts as, for its cache misses.
-	// Under LRU it counts once: giving up early would spoil the order.
-	blobCost = 4
 
 	// A request gives up when it has found nothing to clean this many times in a row.
 	mostMisses = 2000
@@ -219,6 +216,19 @@ func (k *cleaner) closeGaps() bool {
 	return freed
 }
 
+// costOf is the effort of judging a victim. Its step was charged for a whole segment.
+func (k *cleaner) costOf(victim *space.Victim, how space.Search) int {
+	switch lru := k.host.recency.ordered(); {
+	case victim.Segment == nil && lru:
+		return 1 // giving up early would spoil the order
+	case victim.Segment == nil:
+		return 4 // for its cache misses
+	case how == space.AtRandom && lru:
+		return blobsPerSegment / 4 // only one in eight is old enough, and the next resort evicts even the newest
+	}
+	return blobsPerSegment
+}
+
 func (k *cleaner) evict(home int, how space.Search, m mercy, e *effort) (progressed bool) {
 	victim, ok := k.host.heap.Coldest(home, how, &k.visit)
 	if !ok {
@@ -227,16 +237,9 @@ func (k *cleaner) evict(home int, how space.Search, m mercy, e *effort) (progres
 	if k.victim, k.spared, k.lost = victim, (space.Tally{}), (space.Tally{}); k.host.recency.ordered() {
 		k.sampleAges()
 	}
-	if victim.Segment == nil {
-		if e.spent -= blobsPerSegment - blobCost; k.host.recency.ordered() {
-			e.spent -= blobCost - 1
-		}
+	if e.spent -= blobsPerSegment - k.costOf(&victim, how); victim.Segment == nil {
 		progressed, home = k.evictLarge(victim, m), k.txn.partitionOf(victim.Hash)
 	} else {
-		if how == space.AtRandom && k.host.recency.ordered() {
-			// Only one in eight is old enough, and the next resort evicts even the newest.
-			e.spent -= blobsPerSegment * 3 / 4
-		}
 		home = victim.Segment.Home
 		progressed = k.empty(victim.Segment, m)
 	}

@@ -25,10 +25,7 @@ func writeFile(t *testing.T, text string) string {
 }
 
 func TestASecuredServer(t *testing.T) {
-	program, err := launch.FindHetmcached(t.Context(), t.TempDir())
-	if err != nil {
-		t.Fatal(err)
-	}
+	program := testserver.Hetmcached(t)
 	authority := testcert.New(t, "authority", nil)
 	id := testcert.New(t, "node", authority)
 	ca, cert, key := writeFile(t, authority.CertPEM), writeFile(t, id.CertPEM), writeFile(t, id.KeyPEM)

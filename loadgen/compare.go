@@ -39,8 +39,7 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	baselineExtra := flags.String("baseline-args", "", "more arguments for the baseline, separated by spaces")
 	htmlPath := flags.String("html", "loadgen-report.html", "file for the HTML report; empty writes none")
 	chartPath := flags.String("chart", "", "file for the chart of speed against memcached, as SVG")
-	format := addFormatFlags(flags)
-	quiet := flags.BoolP("quiet", "q", false, "show no progress")
+	output := addReportFlags(flags)
 	if err := parseFlags(flags, args); err != nil {
 		return err
 	}
@@ -57,19 +56,16 @@ func compareCommand(ctx context.Context, args []string, stdout, stderr io.Writer
 	if err != nil {
 		return err
 	}
-	if *quiet {
-		stderr = io.Discard
-	}
-	o.NullCommand, o.Log = []string{self, "null"}, stderr
+	o.NullCommand, o.Log = []string{self, "null"}, output.progress(stderr)
 	o.HetmcachedArgs, o.BaselineArgs = strings.Fields(*extra), strings.Fields(*baselineExtra)
 
 	results, runErr := compare.Run(ctx, o)
 	if results.Empty() {
 		return runErr
 	}
-	err = writeReport(stdout, format, results)
+	err = writeReport(stdout, output, results)
 	if *htmlPath != "" {
-		fmt.Fprintf(stderr, "\nwriting %s\n", *htmlPath)
+		fmt.Fprintf(o.Log, "\nwriting %s\n", *htmlPath)
 		err = errors.Join(err, results.Page().WriteFile(*htmlPath))
 	}
 	if bars, ok := results.Chart(); ok && *chartPath != "" {

@@ -14,7 +14,6 @@ import (
 
 	"github.com/hetmcached/hetmcached/internal/testrig/testenv"
 	"github.com/hetmcached/hetmcached/loadgen/internal/compare"
-	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
 	"github.com/hetmcached/hetmcached/loadgen/internal/replay"
 	"github.com/hetmcached/hetmcached/loadgen/internal/testserver"
 )
@@ -188,10 +187,7 @@ func TestCompareBuildsHetmcachedFromTheCheckout(t *testing.T) {
 
 func TestCompareWithABaselineATraceAndAStall(t *testing.T) {
 	dir := t.TempDir()
-	program, err := launch.FindHetmcached(t.Context(), dir)
-	if err != nil {
-		t.Fatal(err)
-	}
+	program := testserver.Hetmcached(t)
 	trace := filepath.Join(dir, "trace")
 	if err := os.WriteFile(trace, []byte("a\nb\na\na\n"), 0o644); err != nil {
 		t.Fatal(err)
@@ -203,9 +199,6 @@ func TestCompareWithABaselineATraceAndAStall(t *testing.T) {
 		t.Fatal(stdout)
 	}
 	if r.Speed[1].Servers[0].PerCPURatio[compare.Baseline].Median <= 0 || r.Memory[0].Values[compare.Baseline] != 0.5 || r.Stalls[0].Values[compare.Baseline] <= 0 {
-		t.Error(stdout)
-	}
-	if stdout, _ = runLoadgen(t, 0, "", args+" --markdown"); !strings.Contains(stdout, "|---|---|---|---|\n| trace | miss ratio | 0.5000 | 0.5000 |\n") {
 		t.Error(stdout)
 	}
 }

@@ -18,22 +18,26 @@ func writeJSON[T any](w io.Writer, value T) error {
 	return encoder.Encode(value)
 }
 
-// format is how a command that makes a report prints it.
-type format struct{ json, markdown bool }
+// reportFlags are those of every command that measures.
+type reportFlags struct{ json, quiet bool }
 
-func addFormatFlags(flags *pflag.FlagSet) *format {
-	f := &format{}
+func addReportFlags(flags *pflag.FlagSet) *reportFlags {
+	f := &reportFlags{}
 	flags.BoolVar(&f.json, "json", false, "print the results as JSON")
-	flags.BoolVar(&f.markdown, "markdown", false, "print the results as Markdown")
+	flags.BoolVarP(&f.quiet, "quiet", "q", false, "show no progress")
 	return f
 }
 
-func writeReport[R interface{ Page() report.Page }](w io.Writer, f *format, results R) error {
-	switch {
-	case f.json:
+func (f *reportFlags) progress(stderr io.Writer) io.Writer {
+	if f.quiet {
+		return io.Discard
+	}
+	return stderr
+}
+
+func writeReport[R interface{ Page() report.Page }](w io.Writer, f *reportFlags, results R) error {
+	if f.json {
 		return writeJSON(w, results)
-	case f.markdown:
-		return results.Page().WriteMarkdown(w)
 	}
 	return results.Page().WriteText(w)
 }

@@ -31,8 +31,7 @@ func paperCommand(ctx context.Context, args []string, stdout, stderr io.Writer) 
 	flags.IntVar(&o.Batch, "batch", o.Batch, "operations that each submits at a time")
 	out := flags.String("out", "", "folder for index.html, results.json and the plots as SVG")
 	profile := flags.String("cpuprofile", "", "file for a CPU profile of the whole run")
-	format := addFormatFlags(flags)
-	quiet := flags.BoolP("quiet", "q", false, "show no progress")
+	output := addReportFlags(flags)
 	if err := parseFlags(flags, args); err != nil {
 		return err
 	}
@@ -58,15 +57,13 @@ func paperCommand(ctx context.Context, args []string, stdout, stderr io.Writer) 
 		}
 		defer pprof.StopCPUProfile()
 	}
-	if !*quiet {
-		o.Log = stderr
-	}
+	o.Log = output.progress(stderr)
 
 	results, runErr := paper.Run(ctx, o)
 	if len(results.Experiments) == 0 {
 		return runErr
 	}
-	err = writeReport(stdout, format, results)
+	err = writeReport(stdout, output, results)
 	if *out != "" {
 		fmt.Fprintf(o.Log, "\nwriting to %s\n", *out)
 		err = errors.Join(err, results.WriteFiles(*out))

@@ -45,15 +45,13 @@ func planValidateCommand(ctx context.Context, args []string, stdout, stderr io.W
 	if *quiet {
 		server.Log = io.Discard
 	}
-	if server.Path == "" && slices.ContainsFunc(*names, func(name string) bool { return name != "simulation" }) {
-		dir, err := os.MkdirTemp("", "loadgen-plan")
+	if slices.ContainsFunc(*names, func(name string) bool { return name != "simulation" }) {
+		path, remove, err := launch.FindHetmcached(ctx, server.Path)
 		if err != nil {
 			return err
 		}
-		defer os.RemoveAll(dir)
-		if server.Path, err = launch.FindHetmcached(ctx, dir); err != nil {
-			return err
-		}
+		defer remove()
+		server.Path = path
 	}
 
 	var err error

@@ -30,8 +30,7 @@ func replayCommand(ctx context.Context, args []string, stdout, stderr io.Writer)
 	flags.IntVar(&c.ValueSize, "value-size", 100, "bytes to store when the trace gives no size")
 	flags.BoolVar(&c.NoFill, "no-fill", false, "do not store a key after a miss")
 	flags.Int64Var(&c.Limit, "limit", 0, "stop after this many rows; 0 plays them all")
-	asJSON := flags.Bool("json", false, "print the results as JSON")
-	quiet := flags.BoolP("quiet", "q", false, "show no progress")
+	output := addReportFlags(flags)
 	if err := parseFlags(flags, args, "TRACE"); err != nil {
 		return err
 	}
@@ -44,7 +43,7 @@ func replayCommand(ctx context.Context, args []string, stdout, stderr io.Writer)
 	if err := errors.Join(err, c.Validate(), layout.Validate()); err != nil {
 		return usageError{err}
 	}
-	if !*quiet {
+	if !output.quiet {
 		c.Progress = func(elapsed time.Duration, total driver.Counts) {
 			fmt.Fprintf(stderr, "%6v  %d requests  %5.1f%% hits  %d errors\n", elapsed, total.Requests, 100*total.HitRatio(), total.Errors)
 		}
@@ -58,7 +57,7 @@ func replayCommand(ctx context.Context, args []string, stdout, stderr io.Writer)
 		}
 		return playErr
 	}
-	if *asJSON {
+	if output.json {
 		err = writeJSON(stdout, result)
 	} else {
 		_, err = fmt.Fprint(stdout, resultTable(result.Result.Result, result.rows()...))

@@ -37,8 +37,7 @@ func runCommand(ctx context.Context, args []string, stdout, stderr io.Writer) (e
 	histogram := flags.String("histogram", "", "`file` for the latencies in µs, in HdrHistogram's percentile format")
 	workloadFlags := workload.AddFlags(flags)
 	noPrefill := flags.Bool("no-prefill", false, "do not set every key first")
-	asJSON := flags.Bool("json", false, "print the results as JSON")
-	quiet := flags.BoolP("quiet", "q", false, "show no progress")
+	output := addReportFlags(flags)
 	if err := parseFlags(flags, args); err != nil {
 		return err
 	}
@@ -69,18 +68,15 @@ func runCommand(ctx context.Context, args []string, stdout, stderr io.Writer) (e
 		defer func() { err = errors.Join(err, file.Close()) }()
 		c.Histogram = file
 	}
-	if *quiet {
-		stderr = io.Discard
-	}
 
-	result, err := fillAndRun(ctx, c, !*noPrefill, stderr)
+	result, err := fillAndRun(ctx, c, !*noPrefill, output.progress(stderr))
 	if ctx.Err() != nil && err != nil {
 		result, err = driver.Result{Interrupted: true}, nil
 	}
 	if err != nil {
 		return err
 	}
-	if *asJSON {
+	if output.json {
 		err = writeJSON(stdout, runOutput{result, c})
 	} else {
 		_, err = fmt.Fprint(stdout, resultTable(result, []string{"workload", c.Workload.String()}, []string{"load", describeLoad(c)}))

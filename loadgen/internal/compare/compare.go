@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -111,18 +110,13 @@ func (b *bench) run(ctx context.Context) error {
 	if err := b.Validate(); err != nil {
 		return err
 	}
-	buildDir, err := os.MkdirTemp("", "loadgen")
+	remove, err := b.findPrograms(ctx)
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(buildDir)
-	if err := b.findPrograms(ctx, buildDir); err != nil {
-		return err
-	}
-	if cpus := launch.AllowedCPUs(); len(cpus) > 1 {
-		// Sibling hyperthreads are numbered next to each other or half the
-		// machine apart, so the first and the last CPU are rarely one core.
-		b.results.ClientCPUs, b.results.ServerCPUs = cpus[:1], cpus[len(cpus)-1:]
+	defer remove()
+	if cpus, two := launch.TwoCPUs(); cpus != nil {
+		b.results.ClientCPUs, b.results.ServerCPUs = two[:1], two[1:]
 		if b.Unpinned {
 			b.results.ServerCPUs = cpus
 		}

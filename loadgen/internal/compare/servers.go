@@ -66,32 +66,26 @@ func (o Options) servers(defaults ...Server) []Server {
 	})
 }
 
-func (b *bench) findPrograms(ctx context.Context, buildDir string) (err error) {
+// findPrograms returns a function that removes what it has built.
+func (b *bench) findPrograms(ctx context.Context) (remove func(), err error) {
 	servers := b.servers(allServers...)
-	if slices.Contains(servers, Memcached) {
-		if _, err := exec.LookPath(b.MemcachedPath); err != nil {
-			return fmt.Errorf("%w: install memcached, give --memcached PATH, or leave it out with --servers", err)
-		}
+	if _, err := exec.LookPath(b.MemcachedPath); err != nil && slices.Contains(servers, Memcached) {
+		return nil, fmt.Errorf("%w: install memcached, give --memcached PATH, or leave it out with --servers", err)
 	}
-	if slices.Contains(servers, Baseline) {
-		if _, err := exec.LookPath(b.BaselinePath); err != nil {
-			return fmt.Errorf("--baseline: %w", err)
-		}
+	if _, err := exec.LookPath(b.BaselinePath); err != nil && slices.Contains(servers, Baseline) {
+		return nil, fmt.Errorf("--baseline: %w", err)
 	}
 	if !slices.ContainsFunc(servers, Server.isCurrent) {
-		return nil
+		return func() {}, nil
 	}
-	if b.HetmcachedPath == "" {
-		var tags []string
-		if b.Device == "opencl" {
-			tags = append(tags, "opencl")
-		}
-		if b.HetmcachedPath, err = launch.FindHetmcached(ctx, buildDir, tags...); err != nil {
-			return err
-		}
+	var tags []string
+	if b.Device == "opencl" {
+		tags = append(tags, "opencl")
 	}
-	b.logf("using %s", b.HetmcachedPath)
-	return nil
+	if b.HetmcachedPath, remove, err = launch.FindHetmcached(ctx, b.HetmcachedPath, tags...); err == nil {
+		b.logf("using %s", b.HetmcachedPath)
+	}
+	return remove, err
 }
 
 // instance is a running server.

@@ -160,7 +160,7 @@ func (b *bench) measureRow(ctx context.Context, w speedWorkload, servers []*inst
 	}
 	runtime.GC()
 	for rep := range b.Reps {
-		for _, in := range trial.Rotated(servers, rep) {
+		for _, in := range trial.Turns(servers, rep) {
 			s, err := in.sample(ctx, loads[in])
 			if err != nil {
 				return in.blame(err)

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// AllowedCPUs lists the CPUs that this process may run on, or nothing where
+// allowedCPUs lists the CPUs that this process may run on, or nothing where
 // processes cannot be pinned.
-func AllowedCPUs() []int {
+func allowedCPUs() []int {
 	var set unix.CPUSet
 	if unix.SchedGetaffinity(0, &set) != nil {
 		return nil
@@ -78,7 +78,7 @@ func startOn(cmd *exec.Cmd, cpus []int) error {
 	}
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	before := AllowedCPUs()
+	before := allowedCPUs()
 	if err := confine(0, cpus); err != nil {
 		return err
 	}

@@ -8,8 +8,8 @@ import (
 	"syscall"
 )
 
-// AllowedCPUs returns nothing, as processes cannot be pinned here.
-func AllowedCPUs() []int { return nil }
+// allowedCPUs returns nothing, as processes cannot be pinned here.
+func allowedCPUs() []int { return nil }
 
 // PinSelf is supported only on Linux.
 func PinSelf([]int) error { return errors.ErrUnsupported }

@@ -11,7 +11,7 @@ import (
 )
 
 func TestServerIsPinnedAndMeasured(t *testing.T) {
-	allowed := AllowedCPUs()
+	allowed := allowedCPUs()
 	cpu := allowed[len(allowed)-1]
 	s, err := Start(t.Context(), Command{Path: testenv.Program(t, "memcached"), Args: MemcachedUserArgs(), CPUs: []int{cpu}})
 	if err != nil {
@@ -22,7 +22,7 @@ func TestServerIsPinnedAndMeasured(t *testing.T) {
 	if err := unix.SchedGetaffinity(s.cmd.Process.Pid, &set); err != nil || set.Count() != 1 || !set.IsSet(cpu) {
 		t.Errorf("the server may use %d CPUs: %v", set.Count(), err)
 	}
-	if after := AllowedCPUs(); !slices.Equal(after, allowed) {
+	if after := allowedCPUs(); !slices.Equal(after, allowed) {
 		t.Errorf("our own CPUs went from %v to %v", allowed, after)
 	}
 	if used, err := s.CPUTime(t.Context()); err != nil || used <= 0 {

@@ -19,13 +19,8 @@ type seating struct {
 }
 
 func newSeating(rep int) seating {
-	all := launch.AllowedCPUs()
-	if len(all) < 2 {
-		return seating{}
-	}
-	// Neighbouring numbers, and those half of the list apart, may be threads of one core.
-	ends := [2]int{all[0], all[len(all)-1]}
-	return seating{ends[rep%2], ends[1-rep%2], all}
+	all, two := launch.TwoCPUs()
+	return seating{two[rep%2], two[1-rep%2], all}
 }
 
 // confine moves the whole process to one CPU.

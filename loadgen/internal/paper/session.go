@@ -184,7 +184,7 @@ func (s *session) onFreshRigs(trials []*Trial) (err error) {
 		}
 	}
 	// Memory that is asked for first may be better backed, so the order turns too.
-	for _, t := range trial.Mirrored(firsts, s.reps/s.opts.Reps) {
+	for _, t := range trial.Turns(firsts, s.reps/s.opts.Reps) {
 		rigs = append(rigs, t.rig)
 		if err := t.rig.open(); err != nil {
 			return err
@@ -209,7 +209,7 @@ func (s *session) repeat(trials []*Trial, rep int) error {
 	if ns := lineRoundTrip(); ns > 0 {
 		s.RoundTrips = append(s.RoundTrips, ns)
 	}
-	for _, t := range trial.Mirrored(trials, rep) {
+	for _, t := range trial.Turns(trials, rep) {
 		sample, err := s.time(t, s.opts.Duration)
 		if err != nil {
 			return err

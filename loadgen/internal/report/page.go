@@ -100,28 +100,6 @@ func (p Page) WriteText(w io.Writer) error {
 	return err
 }
 
-// WriteMarkdown writes what [Page.WriteText] does, for a document.
-func (p Page) WriteMarkdown(w io.Writer) error {
-	var text strings.Builder
-	fmt.Fprintf(&text, "# %s\n\n%s\n", p.Title, strings.Join(p.Notes, "\n"))
-	row := func(cells []string) {
-		fmt.Fprintf(&text, "| %s |\n", strings.ReplaceAll(strings.Join(cells, " | "), string(trial.Missed), "**missed**"))
-	}
-	for _, s := range p.Sections {
-		fmt.Fprintf(&text, "\n## %s\n\n%s\n", s.Title, strings.Join(s.Notes, "\n"))
-		for _, t := range s.Tables {
-			text.WriteByte('\n')
-			row(t.Header)
-			text.WriteString(strings.Repeat("|---", len(t.Header)) + "|\n")
-			for _, cells := range t.Rows {
-				row(cells)
-			}
-		}
-	}
-	_, err := io.WriteString(w, text.String())
-	return err
-}
-
 // String returns the table in aligned columns.
 func (t Table) String() string {
 	var text strings.Builder

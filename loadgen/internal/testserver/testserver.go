@@ -27,6 +27,17 @@ func Memcached(t testing.TB, args ...string) string {
 	return server.Addr
 }
 
+// Hetmcached returns the path of the server's program.
+func Hetmcached(t testing.TB) string {
+	t.Helper()
+	path, remove, err := launch.FindHetmcached(t.Context(), "")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(remove)
+	return path
+}
+
 // Fake starts a server that stores what it is sent, and answers a get with
 // what onHit makes of the stored value. A nil answer drops the connection.
 func Fake(t testing.TB, onHit func(value []byte) []byte) string {

@@ -49,13 +49,11 @@ func TestVerdicts(t *testing.T) {
 }
 
 func TestTurns(t *testing.T) {
-	var rotated, mirrored string
-	trials := []byte("abc")
-	for rep := range 4 {
-		rotated += string(Rotated(trials, rep)) + " "
-		mirrored += string(Mirrored(trials, rep)) + " "
+	var got string
+	for rep := range 7 {
+		got += string(Turns([]byte("abc"), rep)) + " "
 	}
-	if rotated != "abc bca cab abc " || mirrored != "abc cba abc cba " {
-		t.Errorf("rotated %q, mirrored %q", rotated, mirrored)
+	if got != "abc cba bca acb cab bac abc " {
+		t.Error(got)
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/hetmcached/hetmcached/dispatch"
-	"github.com/hetmcached/hetmcached/loadgen/internal/launch"
+	"github.com/hetmcached/hetmcached/loadgen/internal/testserver"
 )
 
 func TestSimulationIsWithinThePapersErrors(t *testing.T) {
@@ -18,10 +18,7 @@ func TestSimulationIsWithinThePapersErrors(t *testing.T) {
 }
 
 func TestAgainstTheServer(t *testing.T) {
-	path, err := launch.FindHetmcached(t.Context(), t.TempDir())
-	if err != nil {
-		t.Fatal(err)
-	}
+	path := testserver.Hetmcached(t)
 	s := Server{Path: path, Starts: 1, Duration: 200 * time.Millisecond, Log: io.Discard}
 	var f Findings
 	itemsErr := f.items(t.Context(), s, []itemsCase{{"20", "273", 20_000, 4}, {"16", "2m", 20, 32}})
