@@ -105,28 +105,50 @@ func TestWithoutEvictionExpiredItemsMakeRoomAtOnce(t *testing.T) {
 	}
 }
 
+// fillFirstPartition sets n new keys, all in its first shard or all outside it.
+func fillFirstPartition(c *Cache, prefix string, inShard bool, n, size int, ttl TTL) int {
+	next := 0
+	return each(c, prefix, 0, n, func([]byte) Op {
+		return Op{Kind: Set, Key: keyInFirstPartition(c, prefix, inShard, &next), Value: make([]byte, size), TTL: ttl}
+	})
+}
+
+func keyInFirstPartition(c *Cache, prefix string, inShard bool, next *int) []byte {
+	for {
+		*next++
+		if k := key(prefix, *next); c.layout.partitionOf(c.hash(k)) == 0 && (c.layout.shardOf(c.hash(k)) == 0) == inShard {
+			return k
+		}
+	}
+}
+
 // One shard fills here while its partition stays nearly empty, so nothing sweeps ahead of need.
 func TestExpiredItemsMakeRoomInAFullShard(t *testing.T) {
 	oneClient(t)
 	for _, noEvict := range []bool{true, false} {
 		clock := new(testClock)
-		c, next := open(t, Options{Memory: 4 << 20, NoEvict: noEvict, Clock: clock}), 0
-		fillShard := func(n int, ttl TTL) int {
-			return each(c, "k", 0, n, func([]byte) Op {
-				for ; ; next++ {
-					if k := key("k", next); c.layout.partitionOf(c.hash(k)) == 0 && c.layout.shardOf(c.hash(k)) == 0 {
-						next++
-						return Op{Kind: Set, Key: k, TTL: ttl}
-					}
-				}
-			})
-		}
+		c := open(t, Options{Memory: 4 << 20, NoEvict: noEvict, Clock: clock})
 		slots := c.layout.maxSets * ways
-		fillShard(slots/2, 5)
-		fillShard(slots*2/5, 0)
+		fillFirstPartition(c, "brief", true, slots/2, 0, 5)
+		fillFirstPartition(c, "lasting", true, slots*2/5, 0, 0)
 		clock.advance(6 * time.Second)
-		expect(t, "stored after half expired", fillShard(slots*2/5, 0), slots*2/5)
+		expect(t, "stored after half expired", fillFirstPartition(c, "new", true, slots*2/5, 0, 0), slots*2/5)
 		expect(t, "evictions", c.Stats().Evictions, 0)
+	}
+}
+
+func TestAnUpdateOnAFullShardDoesNotWaitForSweepsElsewhere(t *testing.T) {
+	oneClient(t)
+	clock := new(testClock)
+	c := open(t, Options{Memory: 32 << 20, Clock: clock})
+	fillFirstPartition(c, "lasting", true, c.layout.maxSets*ways*11/10, 0, 0)
+	fillFirstPartition(c, "brief", false, 2*mostLacks*c.layout.BlockSize()/1000, 1000, 5)
+	clock.advance(6 * time.Second)
+	for i, next := 0, 0; i < 10; i++ {
+		k := keyInFirstPartition(c, "new", true, &next)
+		if err := c.Update(func(tx *Tx) error { tx.Do(&Op{Kind: Set, Key: k}); return nil }); err != nil {
+			t.Fatal(err)
+		}
 	}
 }
 

@@ -250,16 +250,33 @@ func (c *Cache) makeSlot(hash uint64, lane int, now seconds) bool {
 	if low := max(had+1+had/32, leastSets); low <= l.maxSets && grown(bounds{low, low}) {
 		return true
 	}
-	if c.restoring.Load() {
+	if had == 0 || c.restoring.Load() {
 		return false
+	}
+	if freed := c.sweepFor(hash, lane, now); freed || c.noEvict {
+		return freed
 	}
 	k := c.cleanerFor(lane, now)
 	defer k.mu.Unlock()
-	if swept := k.sweepDue(p); swept || had == 0 || c.noEvict {
-		return swept
-	}
 	k.evictFromSets(hash)
 	return true
+}
+
+// sweepFor removes expired items until a key's shard has a slot for it, with a
+// bounded effort, and reports whether it has.
+func (c *Cache) sweepFor(hash uint64, lane int, now seconds) bool {
+	segments := hopefulEffort
+	if c.noEvict {
+		segments = 2 * mercifulEffort
+	}
+	for range segments {
+		k := c.cleanerFor(lane, now)
+		swept := k.sweepDue(c.layout.partitionOf(hash))
+		if k.mu.Unlock(); !swept || c.rearrange(hash, lane, now) {
+			return swept
+		}
+	}
+	return false
 }
 
 // makeSlots frees many slots in a key's partition: by a quarter more sets, or

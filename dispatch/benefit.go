@@ -72,7 +72,7 @@ type sample struct {
 	deviceBusy       time.Duration
 	requests, writes uint64
 	onDevice         uint64 // of requests
-	lagged           bool // the device was behind, at either end
+	lagged           bool   // the device was behind, at either end
 }
 
 func (a *account) usesDevice() bool { return !a.resting && a.probes == 0 }

@@ -22,8 +22,8 @@ type Dispatcher[J any] struct {
 	opts       Options
 	kinds      []kind[J]
 	cpuOnly    [256]bool // by kind: it has no kernel
-	parallel   bool // the device's goroutine can run beside a CPU worker
-	kernelOnly bool // some transaction has no CPU function
+	parallel   bool      // the device's goroutine can run beside a CPU worker
+	kernelOnly bool      // some transaction has no CPU function
 	up         atomic.Bool
 	seats      []seat
 	governor   governor

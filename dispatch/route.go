@@ -131,13 +131,13 @@ func (d *Dispatcher[J]) makeOffer(j *Job[J], anyHome bool) (homed bool) {
 
 // goesWhole reports whether nothing keeps any request from the device, which is usual.
 func (j *Job[J]) goesWhole(anyHome bool) (whole, homed bool) {
-	if j.left < len(j.Requests) || j.kernelOnly || j.visit.history != nil {
+	if j.kernelOnly || j.visit.history != nil {
 		return false, false
 	}
 	var homes Side
 	for i := range j.Requests {
 		r := &j.Requests[i]
-		if homes |= r.Home; r.onlyCPU {
+		if homes |= r.Home; r.onlyCPU || j.done[i] {
 			return false, false
 		}
 	}

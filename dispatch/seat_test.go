@@ -136,6 +136,18 @@ func TestAPanicFreesTheSeat(t *testing.T) {
 	}
 }
 
+func TestResumeAfterAPanicRepeatsNothing(t *testing.T) {
+	b := newBench(t, Options{Workers: 1, Mode: Shared})
+	j, count := job(Anywhere, 3, 0), job(CPU, 1, 0)
+	j.Data[2].hold = func() { panic("bug") }
+	wantPanic(t, "bug", func() { b.Run(j) })
+	j.Data[2].hold = nil
+	b.Resume(j)
+	if b.Run(count); count.Data[0].saw != 3 {
+		t.Errorf("three increments made %d", count.Data[0].saw)
+	}
+}
+
 func wantPanic(t *testing.T, naming string, f func()) {
 	t.Helper()
 	defer func() {

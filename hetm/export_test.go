@@ -32,18 +32,6 @@ func (w *Worker) StallInCommit() (cutBegun func() bool, finish func()) {
 	return func() bool { return epoch.Load() != before }, func() { w.log.commits.Add(1) }
 }
 
-// LoadAsTheOrecChanges reports whether McRT's quick load accepts a word whose
-// orec changes after the word is read. The read set lies on that orec, so the load
-// changes it itself.
-func LoadAsTheOrecChanges(tx Tx, addr int) (accepted bool) {
-	s := &tx.(*mcRT).stm
-	orec := s.table.of(uint32(addr / LineSize))
-	s.shortReads = unsafe.Slice((*uint32)(unsafe.Pointer(orec)), 1)[:0]
-	s.Load(addr)
-	accepted, s.shortReads = len(s.shortReads) > 0, nil
-	return accepted
-}
-
 // SharedClock returns TL2's clock.
 func (r *Region) SharedClock() uint64 { return r.sharedClock.Load() }
 

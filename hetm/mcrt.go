@@ -45,7 +45,7 @@ func (t *mcRT) rollback() {
 	t.undo.Undo(t.replica)
 	t.undo.Reset()
 	t.worker.undone(t.writes)
-	// A reader may have copied the undone bytes between its two checks of the
+	// A reader may have copied the undone bytes, and be about to check the
 	// orec. Only a new version tells it so.
 	t.unlock(t.tick())
 }

@@ -88,11 +88,10 @@ func (s *stm) Load(addr int) uint64 {
 		word := le.Uint64(replica[addr : addr+8])
 		mem.LoadFence()
 		i := s.table.Index(uint32(addr >> txset.LineShift))
-		s.shortReads = append(s.shortReads, uint32(i))
 		if s.known(s.table.orecs[i].Load()) {
+			s.shortReads = append(s.shortReads, uint32(i))
 			return word
 		}
-		s.shortReads = s.shortReads[:len(s.shortReads)-1]
 	}
 	var word [8]byte
 	s.readAny(addr, word[:])

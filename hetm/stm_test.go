@@ -12,7 +12,7 @@ import (
 )
 
 // The read's destination is its own orec, so the copy itself plays the writer
-// that takes the lock between the two checks.
+// that takes the lock before the check.
 func TestAReadChecksItsVersionAfterTheCopy(t *testing.T) {
 	eachSTM(t, hetm.Options{}, func(t *testing.T, r *hetm.Region) {
 		for _, n := range []int{8, 128, 256} {
@@ -31,13 +31,19 @@ func TestAReadChecksItsVersionAfterTheCopy(t *testing.T) {
 	})
 }
 
-func TestALoadChecksItsVersionAfterTheWord(t *testing.T) {
-	r := newRegion(t, rigSize, hetm.Options{Guest: hetm.McRT})
+// Here the copy stands in for a commit in the snapshot that ends its writing back.
+func TestTL2AlsoChecksBeforeTheCopy(t *testing.T) {
+	r := newRegion(t, rigSize, hetm.Options{Guest: hetm.TL2})
+	orec, attempts := r.OrecBytes(0, 1), 0
+	copy(orec, bytes.Repeat([]byte{0xff}, 8))
 	do(t, r.NewWorker(), func(tx hetm.Tx) {
-		if hetm.LoadAsTheOrecChanges(tx, 64) {
-			t.Error("the load went on, though its line changed meanwhile")
+		if attempts++; attempts == 1 {
+			tx.Read(0, orec)
 		}
 	})
+	if clear(orec); attempts != 2 {
+		t.Error("a read went on, though its line was locked when it began")
+	}
 }
 
 // Only a new version tells a reader that it may have copied the undone bytes.
