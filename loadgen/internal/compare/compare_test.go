@@ -117,6 +117,23 @@ func TestCheckVerdicts(t *testing.T) {
 		"trace 0.8 1.01 true", "trace 1.2 1.01 false", "stall-flush 9 10 true", "traces 0.9798 0.93 false")
 }
 
+func TestOnlyMemcachedsRareRefusalsAreExcused(t *testing.T) {
+	for _, tc := range []struct {
+		name    Server
+		counts  driver.Counts
+		excused bool
+	}{
+		{Memcached, driver.Counts{Requests: 100, Errors: 1, NoMemory: 1}, true},
+		{Memcached, driver.Counts{Requests: 100, Errors: 2, NoMemory: 2}, false},
+		{Memcached, driver.Counts{Requests: 1000, Errors: 2, NoMemory: 1}, false},
+		{Hetmcached, driver.Counts{Requests: 1000, Errors: 1, NoMemory: 1}, false},
+	} {
+		if err := (&instance{name: tc.name}).fault(tc.counts); (err == nil) != tc.excused {
+			t.Errorf("%+v: %v", tc, err)
+		}
+	}
+}
+
 func TestScannedKeysNeverRecur(t *testing.T) {
 	const scanLength = 1000
 	source, err := newScanTrace(1_000_000, scanLength)

@@ -120,7 +120,7 @@ func (in *instance) prepare(ctx context.Context, w speedWorkload) error {
 		config.Workload.Keys = min(w.spec.Keys, int(capacity)+1)
 	}
 	counts, err := driver.Fill(ctx, config)
-	if err := errors.Join(err, counts.Err()); err != nil || !w.spec.Resize {
+	if err := errors.Join(err, in.fault(counts)); err != nil || !w.spec.Resize {
 		return err
 	}
 	config.Workload.Keys, config.Workload.GetRatio, config.Workload.Seed = w.spec.Keys, 0, 0
@@ -131,7 +131,7 @@ func (in *instance) prepare(ctx context.Context, w speedWorkload) error {
 	defer load.Close()
 	for written := counts.Writes; float64(written) < 2*min(capacity, 2*float64(w.spec.Keys)); {
 		result := load.Run(ctx)
-		if err := errors.Join(result.Err(), ctx.Err()); err != nil {
+		if err := errors.Join(in.fault(result.Counts), ctx.Err()); err != nil {
 			return err
 		}
 		written += result.Writes
@@ -225,7 +225,16 @@ func (in *instance) usage(ctx context.Context) (u usage, err error) {
 	return u, nil
 }
 
-// sample fails on any error in the run: a speed with wrong answers is no speed.
+// fault is a run's error. memcached turns a write down when all the items that it
+// could evict are in use, which is no fault while it is too rare to sway a figure.
+func (in *instance) fault(c driver.Counts) error {
+	if in.name == Memcached && c.Errors == c.NoMemory && 100*c.Errors <= c.Requests {
+		return nil
+	}
+	return c.Err()
+}
+
+// sample fails on any fault in the run: a speed with wrong answers is no speed.
 func (in *instance) sample(ctx context.Context, load *driver.Load) (Sample, error) {
 	before, err := in.usage(ctx)
 	if err != nil {
@@ -233,7 +242,7 @@ func (in *instance) sample(ctx context.Context, load *driver.Load) (Sample, erro
 	}
 	start := time.Now()
 	result := load.Run(ctx)
-	if err := result.Err(); err != nil {
+	if err := in.fault(result.Counts); err != nil {
 		return Sample{}, err
 	}
 	if result.Keys == 0 {

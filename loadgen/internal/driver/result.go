@@ -21,9 +21,11 @@ type Counts struct {
 	// Writes counts every request that is not a get.
 	Writes int64 `json:"writes"`
 	// Errors counts failed requests and broken connections. WrongValues is
-	// the part of it where a request returned a wrong value.
+	// the part of it where a request returned a wrong value, and NoMemory the
+	// part where a full server turned a write down.
 	Errors      int64  `json:"errors"`
 	WrongValues int64  `json:"wrong_values"`
+	NoMemory    int64  `json:"out_of_memory"`
 	FirstError  string `json:"first_error,omitempty"`
 }
 
@@ -47,6 +49,9 @@ func (c *Counts) RecordError(err error) {
 	c.Errors++
 	if errors.Is(err, wire.ErrWrongValue) {
 		c.WrongValues++
+	}
+	if errors.Is(err, wire.ErrNoMemory) {
+		c.NoMemory++
 	}
 	if c.FirstError == "" {
 		c.FirstError = err.Error()
@@ -73,6 +78,7 @@ func (c *Counts) add(other Counts, sign int64) {
 	c.Writes += sign * other.Writes
 	c.Errors += sign * other.Errors
 	c.WrongValues += sign * other.WrongValues
+	c.NoMemory += sign * other.NoMemory
 	c.FirstError = cmp.Or(c.FirstError, other.FirstError)
 }
 

@@ -119,7 +119,7 @@ func merge(c Config, workers []*worker, elapsed time.Duration) Result {
 	latencies := new(Latencies)
 	latencies.reset()
 	for _, w := range workers {
-		counts.add(Counts{Errors: w.warmup.Errors, WrongValues: w.warmup.WrongValues, FirstError: w.warmup.FirstError}, 1)
+		counts.add(Counts{Errors: w.warmup.Errors, WrongValues: w.warmup.WrongValues, NoMemory: w.warmup.NoMemory, FirstError: w.warmup.FirstError}, 1)
 		counts.add(w.measured, 1)
 		latencies.gets.Merge(w.latencies.gets)
 		latencies.writes.Merge(w.latencies.writes)

@@ -260,3 +260,12 @@ func TestFastDriverDoesNotAllocate(t *testing.T) {
 		}
 	}
 }
+
+func TestAFullServersRefusalsAreCountedApart(t *testing.T) {
+	spec := workload.Default()
+	spec.Keys, spec.ValueSize = 1000, workload.Fixed(10_000)
+	counts, err := Fill(t.Context(), Config{Servers: []string{testserver.Memcached(t, "-m", "4", "-M")}, Workload: spec})
+	if err != nil || counts.NoMemory == 0 || counts.NoMemory != counts.Errors {
+		t.Errorf("%+v, %v", counts, err)
+	}
+}

@@ -14,6 +14,9 @@ import (
 // ErrWrongValue marks a value that was never stored under its key.
 var ErrWrongValue = errors.New("wrong value")
 
+// ErrNoMemory marks a write that a full server turned down.
+var ErrNoMemory = errors.New("the server is out of memory")
+
 // ErrTooLarge marks a value above the server's limit.
 var ErrTooLarge = errors.New("the value is too large for the server's -I")
 
@@ -107,6 +110,8 @@ func refusal(op Op, line []byte, result *Result) error {
 	err := fmt.Errorf("%w %s with %.120q", errRefused, op, line)
 	if bytes.Contains(line, []byte("object too large")) {
 		err = fmt.Errorf("%s: %w", op, ErrTooLarge)
+	} else if bytes.HasPrefix(line, []byte("SERVER_ERROR out of memory storing")) {
+		err = fmt.Errorf("%w: %w", ErrNoMemory, err)
 	}
 	if !bytes.HasPrefix(line, []byte("SERVER_ERROR")) {
 		return err
