@@ -129,15 +129,10 @@ func (s *session) onRegion(name string, r *regionRig, l regionLoad) *Trial {
 	if l.sides == bothSides {
 		cores = 2
 	}
-	cores = cmp.Or(l.cores, cores)
-	return s.add(name, r, cores, func(d time.Duration) (Sample, error) {
-		switch {
-		case cores == 1 && l.sides == cpuSide:
-			s.seats.confine(s.seats.cpu)
-		case cores == 1:
-			s.seats.confine(s.seats.device)
-		case l.sides&cpuSide != 0:
-			l.seatCPU, l.seatDevice = s.seats.keepOn(s.seats.cpu), s.seats.keepOn(s.seats.device)
+	return s.add(name, r, cmp.Or(l.cores, cores), func(d time.Duration) (Sample, error) {
+		l.seatCPU, l.seatDevice = s.seats.keepOn(s.seats.cpu), s.seats.keepOn(s.seats.device)
+		if l.sides == deviceSide && l.cores > 1 {
+			l.seatDevice = nil // its threads have every CPU
 		}
 		return r.run(l, d)
 	})
