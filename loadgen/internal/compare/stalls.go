@@ -1,6 +1,7 @@
 package compare
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -158,26 +159,31 @@ func largeStall(ctx context.Context, in *instance, memory int) (float64, error) 
 	return in.longestWait(ctx, script)
 }
 
-// expiredStall gives every item one expiry date, which must fall after the fill
-// ends. It is set from how long the first part takes.
-func expiredStall(ctx context.Context, in *instance, memory int) (float64, error) {
-	const parts, sets = 32, 20_000
-	spec := dataset(memory<<20/64, 16, 32)
+// fillToExpire gives every item one expiry date, which must fall after the fill
+// ends. It is set from how long a part takes, and if that was too soon, the whole.
+func (in *instance) fillToExpire(ctx context.Context, spec workload.Spec) (expiry time.Time, err error) {
+	const parts, tries = 32, 3
 	began := time.Now()
-	if _, err := in.fillAndRead(ctx, dataset(spec.Keys/parts, 16, 32), 0); err != nil {
-		return 0, err
+	_, err = in.fillAndRead(ctx, dataset(spec.Keys/parts, 16, 32), 0)
+	for try, takes := 0, time.Since(began)*parts; try < tries && err == nil; try, takes = try+1, time.Since(began) {
+		began, expiry = time.Now(), time.Now().Add(takes*3/2+5*time.Second)
+		// A few are first given an earlier date, so that a sweeper which paces itself
+		// has just had its turn, and found nothing.
+		if _, err = driver.FillUntil(ctx, in.config(dataset(1000, 16, 32)), expiry.Add(-2*time.Second)); err == nil {
+			_, err = driver.FillUntil(ctx, in.config(spec), expiry)
+		}
+		if time.Until(expiry) >= 2*time.Second {
+			return expiry, err
+		}
 	}
-	expiry := time.Now().Add(time.Since(began)*parts*3/2 + 5*time.Second)
-	// A few are first given an earlier date, so that a sweeper which paces itself
-	// has just had its turn, and found nothing.
-	if _, err := driver.FillUntil(ctx, in.config(dataset(1000, 16, 32)), expiry.Add(-2*time.Second)); err != nil {
+	return expiry, cmp.Or(err, errors.New("the fill kept slowing down and outlasted its items: run again on a quieter machine"))
+}
+
+func expiredStall(ctx context.Context, in *instance, memory int) (float64, error) {
+	const sets = 20_000
+	expiry, err := in.fillToExpire(ctx, dataset(memory<<20/64, 16, 32))
+	if err != nil {
 		return 0, err
-	}
-	if _, err := driver.FillUntil(ctx, in.config(spec), expiry); err != nil {
-		return 0, err
-	}
-	if time.Until(expiry) < 2*time.Second {
-		return 0, errors.New("the fill slowed down and outlasted its items: run again on a quieter machine")
 	}
 	conn, err := wire.DialRaw(ctx, in.Addr)
 	if err != nil {
