@@ -34,7 +34,7 @@ type Options struct {
 	// Workers bounds the CPU side's parallelism. The default is GOMAXPROCS.
 	Workers int
 	// MinBatch is the fewest requests that Adaptive hands to the device; the
-	// CPU steals anything smaller. The default is 16.
+	// CPU steals anything smaller. The default is 8.
 	MinBatch int
 	// MaxBatch is the most requests in one launch. The default is 1024, except
 	// that a hetm.Pipeline gets as many as it finishes within BatchLatency.
@@ -60,7 +60,7 @@ func (o Options) resolve() (Options, error) {
 	}
 	o.MaxBatch = cmp.Or(o.MaxBatch, defaultBatch)
 	o.BatchLatency = cmp.Or(o.BatchLatency, 5*time.Millisecond)
-	o.MinBatch = cmp.Or(o.MinBatch, min(16, o.MaxBatch))
+	o.MinBatch = cmp.Or(o.MinBatch, min(8, o.MaxBatch))
 	switch {
 	case o.Mode != Adaptive && o.Mode != Affinity && o.Mode != Shared:
 		return o, fmt.Errorf("unknown dispatch mode %q: use adaptive, affinity or shared", o.Mode)

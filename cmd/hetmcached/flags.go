@@ -118,7 +118,7 @@ func (c *config) dispatchFlags(f *pflag.FlagSet) {
 	f.BoolVar(&c.listDevices, "list-devices", false, "list the devices that this build can use and exit")
 	f.BoolVar(&c.checkDevice, "check-device", false, "test and measure the device, say whether it will help, and exit; without --device, OpenCL if there is one")
 	f.Var(choice(&d.Mode, dispatch.Adaptive, dispatch.Adaptive, dispatch.Affinity, dispatch.Shared), "dispatch", "`MODE` of choosing a side: adaptive, affinity or shared")
-	f.Var(count(&d.MinBatch), "min-batch", "adaptive leaves batches of fewer than `N` requests to the CPU (default 16)")
+	f.Var(count(&d.MinBatch), "min-batch", "adaptive leaves batches of fewer than `N` requests to the CPU (default 8)")
 	f.Var(count(&d.MaxBatch), "max-batch", "launch at most `N` requests at once (default 1024; on OpenCL, as many as --batch-latency allows)")
 	f.Var(duration(&d.BatchLatency), "batch-latency", "without --max-batch, size OpenCL batches to take at most this `TIME` (default 5ms)")
 	f.Var(duration(&c.cache.Region.DeviceTimeout), "device-timeout", "a device call that takes this `TIME` counts as a hang (default 500ms)")

@@ -51,7 +51,7 @@ const (
 	defaultRoundLength = time.Millisecond
 	patience           = 4
 	cleanerBytes       = 4096 // of items, in one of its transactions
-	minBatch           = 32
+	minBatch           = 8
 	maxBatch           = 1024
 	roundBatches       = 8
 	jobRequests        = 256 // from one connection, or gathered from several
@@ -145,8 +145,7 @@ func (o Options) offer() (keys, share float64) {
 	if job < minBatch {
 		return minBatch, 0
 	}
-	// The keys at home on the device are binomial, and must make a batch.
-	return min(max(minBatch, job/2), maxBatch), math.Erfc((minBatch-0.5-job/2)/math.Sqrt(job/2)) / 2
+	return min(job, maxBatch), 1 // an idle device takes the whole of a loop's batch
 }
 
 func (o Options) batchSeconds(keys float64) float64 {

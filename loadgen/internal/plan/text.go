@@ -66,7 +66,7 @@ func (p *Plan) String() string {
 	row(source[p.given.MemoryMiB == 0], "-m", strconv.Itoa(o.MemoryMiB))
 	row(source[p.given.Retries == 0], "--retries", strconv.Itoa(o.Retries))
 	if o.DeviceOptional && !o.hasDevice() {
-		row("advised", "--device", "none: it would be idle, as it needs {} of its own keys among those that a thread finds waiting", strconv.Itoa(minBatch))
+		row("advised", "--device", "none: it would be idle, as it needs a thread to find {} keys waiting at once", strconv.Itoa(minBatch))
 	}
 	if o.hasDevice() {
 		row(source[p.given.RoundLength == 0], "--round-length", p.roundLength())
@@ -115,7 +115,7 @@ func (p *Plan) notes() string {
 		fmt.Fprintf(&text, "\nThe device is predicted to lose much of its work. Under --dispatch %s the sides share no keys.\n", dispatch.Affinity)
 	}
 	if o.hasDevice() && p.Rounds.PerSecond == 0 {
-		fmt.Fprintf(&text, "\nThe device needs %d of its own keys among the requests that one thread finds waiting. Without that, --device none saves a replica.\n", minBatch)
+		fmt.Fprintf(&text, "\nThe device needs one thread to find %d keys waiting at once. Without that, --device none saves a replica.\n", minBatch)
 	}
 	return text.String()
 }
