@@ -1,6 +1,9 @@
 package hetm
 
-import "github.com/hetmcached/hetmcached/internal/txset"
+import (
+	"github.com/hetmcached/hetmcached/internal/mem"
+	"github.com/hetmcached/hetmcached/internal/txset"
+)
 
 // lazy is a guest that buffers its writes until it commits.
 type lazy struct {
@@ -72,23 +75,35 @@ func (t *tl2) begin() { t.seen[0] = t.worker.region.versionAt(t.shared.Load(), 0
 
 func (t *tl2) commit() { t.commitFrom(0) }
 
+// Load and Read also check before they copy, for a commit that is in the snapshot
+// and still writing back.
 func (t *tl2) Load(addr int) uint64 {
-	t.checkBefore(addr, 8)
-	return t.lazy.Load(addr)
+	if replica := t.replica; addr%8 == 0 && uint(addr) < uint(len(replica)) && len(t.reductions) == 0 && t.redo.Empty() {
+		i := t.table.Index(uint32(addr >> txset.LineShift))
+		before := t.table.orecs[i].Load()
+		word := le.Uint64(replica[addr : addr+8])
+		if mem.LoadFence(); !t.known(before) || t.table.orecs[i].Load() != before {
+			panic(conflicted)
+		}
+		t.shortReads = append(t.shortReads, uint32(i))
+		return word
+	}
+	var word [8]byte
+	t.Read(addr, word[:])
+	return le.Uint64(word[:])
 }
 
 func (t *tl2) Read(addr int, dst []byte) {
-	if len(dst) > 0 {
-		t.checkBefore(addr, len(dst))
-		t.lazy.Read(addr, dst)
+	if len(dst) == 0 {
+		return
 	}
-}
-
-// checkBefore finds a commit that is in the snapshot and still writing back.
-func (t *tl2) checkBefore(addr, n int) {
-	if t.at(addr, n); t.unknown(txset.SpanOf(addr, n)) != 0 {
+	t.at(addr, len(dst))
+	lines := txset.SpanOf(addr, len(dst))
+	short := lines.Last-lines.First <= 1 && t.known(t.table.of(lines.First).Load()) && t.known(t.table.of(lines.Last).Load())
+	if !short && t.unknown(lines) != 0 {
 		panic(conflicted)
 	}
+	t.lazy.Read(addr, dst)
 }
 
 func (t *tl2) Store(addr int, v uint64) {
