@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"runtime/metrics"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -29,6 +30,13 @@ func timeWaited() (total time.Duration) {
 	}
 	const stolenField, tick = 8, 10 * time.Millisecond
 	return total + number("/proc/stat", stolenField)*tick*2/time.Duration(max(2, runtime.NumCPU()))
+}
+
+// allocated is the bytes that this process has ever taken from the Go heap.
+func allocated() uint64 {
+	total := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	metrics.Read(total)
+	return total[0].Value.Uint64()
 }
 
 // sharingOneCore reports whether two busy threads do little more than one, as two

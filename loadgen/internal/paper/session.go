@@ -210,7 +210,7 @@ func (s *session) repeat(trials []*Trial, rep int) error {
 		s.RoundTrips = append(s.RoundTrips, ns)
 	}
 	for _, t := range trial.Turns(trials, rep) {
-		sample, err := s.time(t, s.opts.Duration)
+		sample, err := s.timeWarm(t)
 		if err != nil {
 			return err
 		}
@@ -230,6 +230,19 @@ func (s *session) lacksTwoCores() bool {
 		time.Sleep(pause)
 	}
 	return false
+}
+
+// timeWarm takes a run again, a few times at most, if buffers grew in it. Long
+// rounds need several runs to reach their size, and new memory is slow to touch.
+func (s *session) timeWarm(t *Trial) (sample Sample, err error) {
+	const tries, growth = 5, 4 << 20
+	for range tries {
+		before := allocated()
+		if sample, err = s.time(t, s.opts.Duration); err != nil || allocated()-before < growth {
+			break
+		}
+	}
+	return sample, err
 }
 
 // time holds the whole process to the trial's cores, so that a side running
