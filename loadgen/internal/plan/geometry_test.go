@@ -76,6 +76,7 @@ func filled(t *testing.T, p *Plan) (*cache.Cache, *workload.Source) {
 }
 
 // The tolerances here pin the index's size and limit, the ends of blocks and the pages.
+// Each allows for six blocks or more, since the hash seed decides how many are open or just freed.
 func TestItemsHeldAndAdvisedMemory(t *testing.T) {
 	mixed, err := workload.ParseDistribution("100:49,100k:1")
 	if err != nil {
@@ -86,10 +87,11 @@ func TestItemsHeldAndAdvisedMemory(t *testing.T) {
 		keys, memoryMiB int
 		tolerance       float64
 	}{
-		{workload.Fixed(1), 350_000, 16, 0.005},
-		{workload.Fixed(100), 30_000, 3, 0.01},
-		{workload.Fixed(3700), 6000, 16, 0.01},
-		{workload.Fixed(4200), 6000, 16, 0.01},
+		{workload.Fixed(1), 350_000, 16, 0.015},
+		{workload.Fixed(100), 30_000, 3, 0.07},
+		{workload.Fixed(100), 160_000, 16, 0.02},
+		{workload.Fixed(3700), 6000, 16, 0.02},
+		{workload.Fixed(4200), 6000, 16, 0.02},
 		{workload.Uniform(10, 4000), 12_000, 16, 0.03},
 		{workload.Fixed(300_000), 150, 32, 0.05},
 		{mixed, 20_000, 16, 0.03},
