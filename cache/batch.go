@@ -295,20 +295,33 @@ func (b *Batch) prepare() {
 	b.upcoming.reset(c, writes > 0)
 	b.host.inPlace, b.host.writer.Anywhere = b.InPlace, c.noEvict || c.restoring.Load()
 	if writes > 0 {
-		b.drawCAS(writes)
+		b.drawCAS(0, writes)
 		c.readyDeviceRoom(b.lane, b.txn.now)
 	}
 }
 
 // drawCAS touches the shared counter once for the whole batch.
-func (b *Batch) drawCAS(writes uint64) {
+func (b *Batch) drawCAS(from int, writes uint64) {
 	last := b.cache.lastCAS.Add(writes) - writes
-	for i := range b.Ops {
+	b.host.redrew = false
+	for i := from; i < len(b.Ops); i++ {
 		if !b.Ops[i].plainGet() {
 			last++
 			b.states[i].cas = last
 		}
 	}
+}
+
+// redrawCAS keeps a key's values rising even where its item goes between two
+// operations, so that the later one cannot see what it has to pass.
+func (b *Batch) redrawCAS(from int) {
+	var writes uint64
+	for i := from; i < len(b.Ops); i++ {
+		if !b.Ops[i].plainGet() {
+			writes++
+		}
+	}
+	b.drawCAS(from, writes)
 }
 
 func homeOf(hash uint64) dispatch.Side { return dispatch.CPU + dispatch.Side(hash>>63) }
@@ -341,6 +354,9 @@ func runOnCPU(tx hetm.Tx, b *Batch, i int) error {
 	}
 	if s.room.Size > 0 || s.pin.Held() {
 		c.undo(s)
+	}
+	if b.host.redrew {
+		b.redrawCAS(i)
 	}
 	t.tx, b.host.denied = tx, b.denied == i+1
 	if b.values.pinned > mostPinned && i > b.returned {

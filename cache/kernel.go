@@ -74,6 +74,7 @@ func encodeOp(dst []byte, b *Batch, i int) []byte {
 	if !op.plainGet() {
 		b.cache.undo(s)
 		s.cas = b.cache.lastCAS.Add(1) // one drawn before the wait in a queue would be too old for a hot key
+		b.host.redrew = true
 		if size := b.cache.layout.roomFor(op, s.cas); size > 0 && !b.cache.slotsFull(s.hash) {
 			s.room, _ = b.cache.heap.TakeLines(&b.device, b.cache.layout.partitionOf(s.hash), b.cache.heap.QueueFor(s.hash), size)
 			if s.room.Size == 0 {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
@@ -218,6 +219,27 @@ func TestStressWithEvictions(t *testing.T) {
 		shared, usual := o.Dispatch.Mode == dispatch.Shared, o.Region.Guest == hetm.McRT
 		return shared && (usual || !testenv.Race) || usual && o.Region.Policy == hetm.FavorCPU
 	})
+}
+
+// The large value stays on the CPU, whose values were drawn before the device's.
+func TestCASValuesRiseThroughABatchThatIsSplit(t *testing.T) {
+	c := open(t, Options{Dispatch: dispatch.Options{Device: emulator(t, devices.EmulatorOptions{}), Mode: dispatch.Shared}})
+	fill(c, "k", 0, 100, 10, 0)
+	before := c.Stats().Dispatch.DeviceCommits
+	for i := range 100 {
+		var b Batch
+		k := key("k", i)
+		b.Add(Set, k).Value = make([]byte, 10)
+		b.Add(Delete, k)
+		b.Add(Set, k).Value = make([]byte, MaxInline+1)
+		for b.Pending() {
+			c.Do(&b)
+		}
+		if first, last := b.Ops[0].Result.CAS, b.Ops[2].Result.CAS; last <= first {
+			t.Fatalf("CAS went from %d to %d", first, last)
+		}
+	}
+	expect(t, "the device ran some", c.Stats().Dispatch.DeviceCommits > before, true)
 }
 
 func TestStressWithFlushesLimitsAndWalks(t *testing.T) {

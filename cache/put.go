@@ -22,6 +22,7 @@ func (t *txn) nextCAS(op *Op, found bool) (uint64, error) {
 		return 0, t.lacks(lack{what: wantCPU})
 	}
 	// It was drawn before the item last changed, and an item's values must rise.
+	t.host.redrew = true
 	return t.host.lastCAS.Add(1), nil
 }
 

@@ -36,6 +36,8 @@ type host struct {
 	staged  staging // the large value that the operation is to store
 	// denied makes the operation end in NoMemory where it would lack memory.
 	denied bool
+	// redrew says that an operation has had a CAS value above those drawn for later ones.
+	redrew bool
 }
 
 // scratch is an operation's working memory. It lives on the heap, since
