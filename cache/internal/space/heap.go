@@ -85,6 +85,7 @@ type Heap struct {
 	overdrawn  bool
 	open       list
 	segments   [queues]list
+	passed     [][Heads]bookmark // by partition: up to here, a queue has no segment of its keys
 	flushed    list
 	freePages  int // in paged blocks
 	pageBlocks int
@@ -103,7 +104,7 @@ func New(region *hetm.Region, g Geometry, lru bool) (*Heap, error) {
 	h := &Heap{
 		Geometry: g, region: region,
 		blocks: make([]block, total), links: make(links, total),
-		free: make([][loose]list, g.Partitions), indexes: make([]indexBlocks, g.Partitions),
+		free: make([][loose]list, g.Partitions), indexes: make([]indexBlocks, g.Partitions), passed: make([][Heads]bookmark, g.Partitions),
 		deadest: newRanking(g.Partitions, g.Blocks), soonest: newRanking(g.Partitions, g.Blocks),
 		roomiest: newRanking(g.Partitions, g.Blocks),
 		// As many again may be held while they wait for their pages.

@@ -153,7 +153,8 @@ func (h *Heap) Coldest(home int, how Search, v *Visit) (Victim, bool) {
 	if large {
 		return h.oldestBlob(q), true
 	}
-	if how == AtRandom && h.anyOldSegment(v) || h.oldestSegment(q, home, how, v) || h.oldestSegment(Main-q, home, how, v) {
+	if how == SmallOnly && (h.oldestOfHome(q, home, v) || h.oldestOfHome(Main-q, home, v)) ||
+		how == AtRandom && h.anyOldSegment(v) || h.oldestSegment(q, home, v) || h.oldestSegment(Main-q, home, v) {
 		return Victim{Segment: v, Queue: v.Queue, Epitaph: h.epitaph(v.Queue, false, h.blocks[v.block].born)}, true
 	}
 	for q := range h.large.queues {
@@ -241,12 +242,40 @@ func (h *Heap) oldestBlob(q Queue) Victim {
 	return victim
 }
 
-func (h *Heap) oldestSegment(q Queue, home int, how Search, v *Visit) bool {
+// bookmark is one use of a block.
+type bookmark struct {
+	id     int
+	serial uint64
+}
+
+func (h *Heap) bookmark(id int) bookmark {
+	return bookmark{id, fillWord(h.blocks[id].fill.Load()).serial()}
+}
+
+// oldestOfHome takes a segment of the home partition's keys, however many older
+// ones the others have: evicting those would free none of its slots.
+func (h *Heap) oldestOfHome(q Queue, home int, v *Visit) bool {
+	id, passed := h.segments[q].last(), &h.passed[home][q]
+	if b := &h.blocks[passed.id]; b.role == segment && !h.isFlushed(b) && *passed == h.bookmark(passed.id) {
+		id = passed.id
+	}
+	for ; id != none && int(h.blocks[id].home) != home; id = h.links.newerThan(id) {
+		*passed = h.bookmark(id)
+	}
+	for ; id != none; id = h.links.newerThan(id) {
+		if int(h.blocks[id].home) == home && h.claim(id, v) {
+			return true
+		}
+	}
+	return false
+}
+
+func (h *Heap) oldestSegment(q Queue, home int, v *Visit) bool {
 	queue := &h.segments[q]
-	if how == SmallOnly || home != none && h.free[home][private].len+h.free[home][exposed].len == 0 {
+	if home != none && h.free[home][private].len+h.free[home][exposed].len == 0 {
 		id := queue.last()
 		for range min(4*h.Partitions, queue.len/8) {
-			if (how == SmallOnly && int(h.blocks[id].home) == home || how != SmallOnly && id/h.Blocks == home) && h.claim(id, v) {
+			if id/h.Blocks == home && h.claim(id, v) {
 				return true
 			}
 			id = h.links.newerThan(id)
