@@ -75,7 +75,7 @@ func BenchmarkLargeValue(b *testing.B) {
 	for _, size := range []int{16 << 10, 500 << 10} {
 		for name, kind := range map[string]Kind{"get": Get, "set": Set} {
 			b.Run(fmt.Sprint(name, ",", size), func(b *testing.B) {
-				c, keys, buffer := open(b, Options{Memory: 512 << 20}), 200<<20/size, make([]byte, size)
+				c, keys, buffer := openLive(b, Options{Memory: 512 << 20}), 200<<20/size, make([]byte, size)
 				fill(c, "k", 0, keys, size, 0)
 				batch := Batch{Grow: func(int) []byte { return buffer }}
 				for i := 0; b.Loop(); i++ {

@@ -3,6 +3,7 @@ package cache
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 )
@@ -111,14 +112,30 @@ func TestMemoryFollowsValueSizes(t *testing.T) {
 	}
 }
 
+// A partition evicts a sixteenth of its items at once, so its load at the end depends
+// on how many keys it has had. Each therefore gets the same number.
 func TestTinyItemsFillTheIndex(t *testing.T) {
 	oneClient(t)
 	c := open(t, Options{Memory: 2 << 20, MaxValue: 1024})
-	fill(c, "k", 0, 100_000, 0, 0)
+	var sets []Op
+	for i := 0; len(sets) < 100_000; i++ {
+		if k := key("k", i); c.layout.partitionOf(c.hash(k)) == len(sets)%c.layout.Partitions {
+			sets = append(sets, Op{Kind: Set, Key: k})
+		}
+	}
+	for batch := range slices.Chunk(sets, 100) {
+		run(c, batch...)
+	}
 	if s := c.Stats(); s.Items*100 < s.IndexSlots*90 || s.Items+s.Evictions != 100_000 {
 		t.Errorf("%d items in %d slots, after %d evictions", s.Items, s.IndexSlots, s.Evictions)
 	}
-	if n := held(c, "k", 90_000, 100_000); n < 9_990 {
+	n := 0
+	for _, op := range sets[90_000:] {
+		if _, found := c.Get(string(op.Key)); found {
+			n++
+		}
+	}
+	if n < 9_990 {
 		t.Errorf("holds %d of the newest 10000", n)
 	}
 }

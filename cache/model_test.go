@@ -226,9 +226,11 @@ func TestCASValuesRiseThroughABatchThatIsSplit(t *testing.T) {
 	c := open(t, Options{Dispatch: dispatch.Options{Device: emulator(t, devices.EmulatorOptions{}), Mode: dispatch.Shared}})
 	fill(c, "k", 0, 100, 10, 0)
 	before := c.Stats().Dispatch.DeviceCommits
-	for i := range 100 {
+	// The CPU takes every batch for as long as the device's goroutine is off its core.
+	deadline := time.Now().Add(time.Minute)
+	for i := 0; i < 100 || c.Stats().Dispatch.DeviceCommits == before && time.Now().Before(deadline); i++ {
 		var b Batch
-		k := key("k", i)
+		k := key("k", i%100)
 		b.Add(Set, k).Value = make([]byte, 10)
 		b.Add(Delete, k)
 		b.Add(Set, k).Value = make([]byte, MaxInline+1)

@@ -25,7 +25,22 @@ func (c *testClock) Wall() time.Time {
 }
 func (c *testClock) advance(d time.Duration) { c.elapsed.Add(int64(d)) }
 
+// open returns a cache in which nothing happens by itself: its clock stands still,
+// and its keeper works only when the test calls tick. What a test counts is then
+// its own doing, however long it takes.
 func open(t testing.TB, o Options) *Cache {
+	t.Helper()
+	if o.Clock == nil {
+		o.Clock = new(testClock)
+	}
+	c := openLive(t, o)
+	c.keeper.stop()
+	c.keeper.quit = make(chan struct{}) // Close stops it again
+	return c
+}
+
+// openLive returns a cache whose keeper runs beside the test.
+func openLive(t testing.TB, o Options) *Cache {
 	t.Helper()
 	if o.Region.DeviceTimeout == 0 {
 		o.Region.DeviceTimeout = time.Minute // a busy machine is no fault
@@ -139,7 +154,7 @@ func everyConfiguration(t *testing.T, o Options, test func(*testing.T, *Cache), 
 			device := faulty.Wrap(newDevice(t))
 			device.Jitter(seed)
 			o.Dispatch.Device = device
-			test(t, open(t, o))
+			test(t, openLive(t, o))
 		})
 	}
 	o.Dispatch.Workers, o.Dispatch.MinBatch = 3, 1
