@@ -2,6 +2,7 @@ package devices_test
 
 import (
 	"math"
+	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -196,14 +197,25 @@ func contention(r *rig) {
 		for i := range next {
 			next[i] = r.words(i * line)[0]
 		}
-		b := r.launch(false, calls...)
-		// The emulator's threads may starve a call, which ends its lane.
-		if n := b.count(speculative); n < len(calls)/2 || b.count(capacity) > 0 {
-			failf("%d of %d calls committed on %d counters", n, len(calls), counters)
-		}
-		replay(calls, b, next)
-		for i, want := range next {
-			expectAll("a counter", r.words(i*line), want)
+		// A thread that is off its core with a lock starves the others' calls, in any
+		// number. So a device has as many launches as it needs to commit half in each.
+		for launches := bits.Len(uint(len(calls))); len(calls) > 0; launches-- {
+			if launches == 0 {
+				failf("%d calls never committed on %d counters", len(calls), counters)
+			}
+			b := r.launch(false, calls...)
+			expect("calls refused", b.count(capacity), 0)
+			replay(calls, b, next)
+			for i, want := range next {
+				expectAll("a counter", r.words(i*line), want)
+			}
+			var starved []call
+			for i, res := range b.Results {
+				if res.Status != speculative {
+					starved = append(starved, calls[i])
+				}
+			}
+			calls = starved
 		}
 		r.merge()
 	}

@@ -101,8 +101,15 @@ func TestReduxCommitsInBatchOrder(t *testing.T) {
 func TestDeviceGuestsAreOpaque(t *testing.T) {
 	for _, guest := range []Guest{PRSTM, Redux} {
 		var torn atomic.Int64
+		// On a busy machine the threads may run one after another, so the first two writers meet.
+		var bothRead sync.WaitGroup
+		var first [3]sync.Once
+		bothRead.Add(2)
 		got, c := launchCalls(t, EmulatorOptions{Guest: guest, Threads: 4}, 2000, func(tx hetm.Tx, call int) {
 			n, block := tx.Load(0), make([]byte, 500)
+			if call == 0 || call == 2 {
+				first[call].Do(func() { bothRead.Done(); bothRead.Wait() })
+			}
 			if call%8 < 2 {
 				runtime.Gosched()
 			}

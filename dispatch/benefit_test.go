@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"math"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -131,9 +132,11 @@ func TestAdaptiveRestsASlowDeviceAndTriesItAgain(t *testing.T) {
 		}
 	}
 	runUntil("a rest", func(s Stats) bool { return s.BackOffs > 0 })
-	before := b.Stats()
+	// A window that ended here after a long stall would forgive the device.
+	before, due := b.Stats(), b.governor.due.Swap(math.MaxInt64)
 	if b.Run(j); ranOn(j, CPU) != 64 {
 		t.Error("a resting device got work")
 	}
+	b.governor.due.Store(due)
 	runUntil("another try", func(s Stats) bool { return s.DeviceCommits > before.DeviceCommits })
 }

@@ -54,12 +54,14 @@ func newCounted(t *testing.T, maxBatch, valueSize int) *counted {
 	return c
 }
 
+func keyOf(n int) []byte { return fmt.Appendf(nil, "%016d", n) }
+
 // do sends one batch of n operations, and expects each to find or store its key.
 func (c *counted) do(n int, op func(i int) (kind cache.Kind, key int)) {
 	var b cache.Batch
 	for i := range n {
 		kind, key := op(i)
-		if added := b.Add(kind, fmt.Appendf(nil, "%016d", key)); kind == cache.Set {
+		if added := b.Add(kind, keyOf(key)); kind == cache.Set {
 			added.Value = c.value
 		}
 	}
@@ -88,13 +90,18 @@ func (c *counted) job(kind cache.Kind, number int) {
 
 // crowd runs jobs from 0 to n, all of which wait behind one launch.
 func (c *counted) crowd(kind cache.Kind, n int) {
+	forDevice := 0
+	for key := jobKeys; key < n*jobKeys; key++ {
+		if c.Home(keyOf(key)) == dispatch.Device {
+			forDevice++
+		}
+	}
 	var all sync.WaitGroup
 	hold := func() {
 		for i := 1; i < n; i++ {
 			all.Go(func() { c.job(kind, i) })
 		}
-		// About half of the keys have their home on the device.
-		for deadline := time.Now().Add(time.Minute); c.Stats().Dispatch.GPUQ < (n-1)*jobKeys*46/100 && time.Now().Before(deadline); {
+		for deadline := time.Now().Add(time.Minute); c.Stats().Dispatch.GPUQ < forDevice && time.Now().Before(deadline); {
 			time.Sleep(time.Millisecond)
 		}
 	}
