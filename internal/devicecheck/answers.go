@@ -23,8 +23,10 @@ func (c *checker) compareAnswers() error {
 			var clients sync.WaitGroup
 			var errs [4]error
 			deadline := time.Now().Add(10 * c.Sample)
+			// On a busy machine the CPU may take every batch before the device's goroutine runs.
+			starved := func() bool { return c.fault.Load() == nil && tested.Stats().Region.Calls < leastCalls }
 			for id := range errs {
-				clients.Go(func() { errs[id] = compareClient(id, reference, tested, deadline) })
+				clients.Go(func() { errs[id] = compareClient(id, reference, tested, deadline, starved) })
 			}
 			clients.Wait()
 			stats = tested.Stats()
@@ -50,9 +52,17 @@ const (
 	mostBatches  = 300
 )
 
-func compareClient(id int, reference, tested *cache.Cache, deadline time.Time) error {
+// leastCalls is how many operations the device should be given, however short the check.
+const leastCalls = 4000
+
+func compareClient(id int, reference, tested *cache.Cache, deadline time.Time, starved func() bool) error {
 	random := rand.New(rand.NewPCG(uint64(id), 1))
-	for n := 0; n < leastBatches || n < mostBatches && time.Now().Before(deadline); n++ {
+	for n := range mostBatches {
+		if n >= leastBatches && starved() {
+			time.Sleep(5 * time.Millisecond) // leaves it a core
+		} else if n >= leastBatches && time.Now().After(deadline) {
+			break
+		}
 		ops := make([]cache.Op, 1+random.IntN(200))
 		for i := range ops {
 			ops[i] = randomOp(random, id)

@@ -76,9 +76,11 @@ func (w *workload) fill(store *cache.Cache) error {
 // rate returns operations per second.
 func (w *workload) rate(store *cache.Cache, load int, length time.Duration) float64 {
 	start := time.Now()
+	// The device counts a batch of reads after it has answered, so one alone may go uncounted.
+	least := int64(max(load/clientBatch, 2))
 	var batches atomic.Int64
 	ops := drive(store, load/clientBatch, func(b *cache.Batch, random *rand.Rand) {
-		if batches.Add(1) > int64(load/clientBatch) && time.Since(start) > length {
+		if batches.Add(1) > least && time.Since(start) > length {
 			return
 		}
 		for range clientBatch {
