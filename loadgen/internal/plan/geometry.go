@@ -5,6 +5,7 @@ import (
 	"math/bits"
 
 	"github.com/hetmcached/hetmcached/cache"
+	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/loadgen/internal/model"
 	"github.com/hetmcached/hetmcached/loadgen/internal/workload"
 )
@@ -94,6 +95,8 @@ type footprint struct {
 	// item is the mean without the ends of blocks, and inSegment the part of that
 	// which is not in pages.
 	item, inSegment float64
+	// padding is the dead share of a segment that the device filled, with whole lines for each item.
+	padding float64
 }
 
 // footprint takes the sizes' means as they are, since a sample could miss a rare,
@@ -101,14 +104,14 @@ type footprint struct {
 func (o Options) footprint() footprint {
 	const samples = 1 << 16
 	w := o.Workload
-	var overhead, sum, squares, segment, segmentSquares, gaps, small, smallBytes, weight float64
+	var overhead, sum, squares, segment, segmentSquares, lines, gaps, small, smallBytes, weight float64
 	for i := range uint64(samples) {
 		// Multiples of two odd constants spread evenly over the 64 bits that Pick reads.
 		key, value := w.KeySize.Pick(i*0xc13fa9a902a6328f), w.ValueSize.Pick(i*0x9e3779b97f4a7c15)
 		inSegment, inPages := o.itemBytes(key, value)
 		s, n := float64(inSegment), float64(inSegment+inPages)
 		overhead, sum, squares = overhead+n-float64(key+value), sum+n, squares+n*n
-		segment, segmentSquares = segment+s, segmentSquares+s*s
+		segment, segmentSquares, lines = segment+s, segmentSquares+s*s, lines+math.Ceil(s/hetm.LineSize)
 		if weight += s + float64(min(inPages, lightWeight)); inPages == 0 {
 			small, smallBytes = small+1, smallBytes+s
 		}
@@ -116,7 +119,7 @@ func (o Options) footprint() footprint {
 			gaps += gapPages * float64(o.blockBytes()/pagesInBlock)
 		}
 	}
-	f := footprint{item: w.KeySize.Mean() + w.ValueSize.Mean() + overhead/samples, inSegment: segment / samples}
+	f := footprint{item: w.KeySize.Mean() + w.ValueSize.Mean() + overhead/samples, inSegment: segment / samples, padding: 1 - segment/lines/hetm.LineSize}
 	// A block ends with half of the item that did not fit, which is likelier a large one.
 	block := float64(o.blockBytes())
 	unused := segmentSquares / segment / 2

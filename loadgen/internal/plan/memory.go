@@ -19,6 +19,8 @@ type Memory struct {
 	// IndexBound says that slots run out before bytes do.
 	IndexBound bool    `json:"index_bound"`
 	Held       float64 `json:"items_held"`
+	// LeastHeld is Held if the device stores every item. Its share is seldom known.
+	LeastHeld float64 `json:"items_held_least"`
 	// FillEvictions is for storing each live key once.
 	FillEvictions      float64 `json:"fill_evictions"`
 	EvictionsPerSecond float64 `json:"evictions_per_second"`
@@ -46,7 +48,10 @@ func (p *Plan) planMemory() error {
 		overwritten := p.keys.HitRatio(filled.Held, o.writeShare())
 		filled = p.placement.Fill(m.LiveKeys, f.withDead(min(overwritten, fullDeadShare)/2))
 	}
-	p.sets = filled.Sets
+	p.sets, m.LeastHeld = filled.Sets, filled.Held
+	if o.hasDevice() && filled.Evicted >= 1 {
+		m.LeastHeld = min(filled.Held, p.placement.Fill(m.LiveKeys, f.withDead(min(f.padding, fullDeadShare))).Held)
+	}
 	m.Held, m.FillEvictions, m.IndexBound = filled.Held, filled.Evicted, filled.IndexBound
 	if filled.Evicted >= 1 {
 		m.MissShare = 1 - p.keys.HitRatio(filled.Held, o.writeShare())

@@ -29,6 +29,19 @@ func TestTotalMemoryCountsEachReplica(t *testing.T) {
 	}
 }
 
+func TestTheDevicesPaddingWidensTheItemsHeld(t *testing.T) {
+	o := Default()
+	o.MemoryMiB, o.Workload.KeySize, o.Workload.ValueSize = 64, workload.Fixed(20), workload.Fixed(273)
+	p := mustMake(t, o)
+	near(t, "least share held, at 320 B for 304", p.Memory.LeastHeld/p.Memory.Held, 0.95, 0.005)
+	if !strings.Contains(p.String(), whole(p.Memory.LeastHeld)) {
+		t.Errorf("the least is not shown:\n%s", p)
+	}
+	o.Device = "none"
+	m := mustMake(t, o).Memory
+	near(t, "least held without a device", m.LeastHeld, m.Held, 0)
+}
+
 func TestShortLifetimesNeedLessMemory(t *testing.T) {
 	o := Default()
 	o.Rate, o.Workload.TTL = 10_000, workload.Fixed(10)

@@ -32,7 +32,11 @@ func (p *Plan) String() string {
 	row("predicted", "-m needed", p.needed())
 	row("predicted", "total memory", "at most {} MiB: 1.1 × {} × {} MiB, and 36 MiB",
 		strconv.Itoa(m.TotalMiB), []string{1: "1 replica", 2: "2 replicas"}[m.Replicas], strconv.Itoa(o.MemoryMiB))
-	row("predicted", "items held", "{} of {} live keys", whole(m.Held), whole(m.LiveKeys))
+	if m.LeastHeld < m.Held {
+		row("predicted", "items held", "{} of {} live keys; down to {} as the device stores more of them", whole(m.Held), whole(m.LiveKeys), whole(m.LeastHeld))
+	} else {
+		row("predicted", "items held", "{} of {} live keys", whole(m.Held), whole(m.LiveKeys))
+	}
 	if m.FillEvictions < 1 {
 		row("predicted", "evictions", "none")
 	} else {

@@ -21,7 +21,8 @@ func TestAgainstTheServer(t *testing.T) {
 	path := testserver.Hetmcached(t)
 	s := Server{Path: path, Starts: 1, Duration: 200 * time.Millisecond, Log: io.Discard}
 	var f Findings
-	itemsErr := f.items(t.Context(), s, []itemsCase{{"20", "273", 20_000, 4}, {"16", "2m", 20, 32}})
+	// The caches are so large that a few blocks, or one value, are well under the limit of 5%.
+	itemsErr := f.items(t.Context(), s, []itemsCase{{"20", "273", 70_000, 16}, {"16", "1100k", 80, 64}})
 	// How often other workloads conflict depends on timing. These never do.
 	roundsErr := f.rounds(t.Context(), s, roundsGroup{"short", 0, []roundsCase{
 		{mode: dispatch.Affinity, depth: 32, zipf: 1.2, keys: 1000},
