@@ -60,7 +60,7 @@ func statSum(t *testing.T, servers []string, name string) (sum int64) {
 func TestCountsAgreeWithTheServers(t *testing.T) {
 	for _, kind := range kinds {
 		c := smallConfig(testserver.Memcached(t), testserver.Memcached(t))
-		c.Driver, c.Workload.Multiget, c.Workload.Zipf = kind, 5, 0.5
+		c.Driver, c.Workload.Multiget, c.Workload.Zipf, c.Requests, c.Duration = kind, 5, 0.5, 1000, time.Hour
 		c.Workload.KeySize, c.Workload.ValueSize, c.Workload.TTL = workload.Uniform(8, 250), workload.Uniform(0, 50), workload.Uniform(600, 900)
 		if kind == Fast {
 			c.Depth = 7
@@ -141,10 +141,26 @@ func TestWarmupCountsOnlyItsErrors(t *testing.T) {
 		}
 		return v
 	}))
-	c.Warmup, c.Workload.GetRatio = 500*time.Millisecond, 1
+	c.Connections, c.Workload.GetRatio = 1, 1
 	mustFill(t, c)
-	if r := mustRun(t, c); r.WrongValues != 1 || r.Hits != r.Gets || r.Gets >= served.Load() {
-		t.Errorf("%+v after %d were served", r.Counts, served.Load())
+	// The warm-up grows until the first request, which is the wrong one, falls in it.
+	for c.Warmup = 50 * time.Millisecond; c.Warmup < 10*time.Second; c.Warmup *= 2 {
+		served.Store(0)
+		if r := mustRun(t, c); r.Gets < served.Load() {
+			if r.WrongValues != 1 || r.Gets == 0 || r.Hits != r.Gets {
+				t.Errorf("%+v after %d were served", r.Counts, served.Load())
+			}
+			return
+		}
+	}
+	t.Error("every request was measured")
+}
+
+func TestTheShortestRunMeasuresEveryConnection(t *testing.T) {
+	c := smallConfig(testserver.Fake(t, func(v []byte) []byte { return v }))
+	c.Duration = time.Nanosecond
+	if r := mustRun(t, c); r.Requests < int64(c.Connections) {
+		t.Errorf("%+v", r.Counts)
 	}
 }
 
@@ -168,9 +184,15 @@ func TestFixedRateChargesAStallToEveryRequestItDelays(t *testing.T) {
 		}
 		return v
 	}))
-	c.Connections, c.Rate, c.Duration, c.Workload.GetRatio = 1, 200, time.Second, 1
+	c.Connections, c.Rate, c.Requests, c.Duration, c.Workload.GetRatio = 1, 200, 200, time.Hour, 1
 	mustFill(t, c)
-	if r := mustRun(t, c); r.Requests+r.Unsent != 200 || r.Latency.P90 < 300_000 {
+	if r := mustRun(t, c); r.Requests != 200 || r.Latency.P90 < 300_000 {
+		t.Errorf("%+v", r)
+	}
+	// A run that ends during the stall reports what it could not send.
+	served.Store(0)
+	c.Requests, c.Duration = 0, 250*time.Millisecond
+	if r := mustRun(t, c); r.Requests+r.Unsent != 50 {
 		t.Errorf("%+v", r)
 	}
 }
@@ -184,7 +206,7 @@ func TestBrokenConnectionIsCountedAndRemade(t *testing.T) {
 			}
 			return v
 		}))
-		c.Driver, c.Connections, c.Duration = kind, 1, time.Second
+		c.Driver, c.Connections, c.Requests, c.Duration = kind, 1, 50, time.Hour
 		mustFill(t, c)
 		if r := mustRun(t, c); r.Errors != 1 || r.Hits == 0 {
 			t.Errorf("%s: %+v", kind, r.Counts)

@@ -104,7 +104,11 @@ func (w *worker) run(ctx context.Context, win window) {
 		w.runAtRate(ctx, win)
 		return
 	}
-	for now := time.Now(); now.Before(win.end) && ctx.Err() == nil && w.room() > 0; now = time.Now() {
+	for now := time.Now(); ctx.Err() == nil && w.room() > 0; now = time.Now() {
+		// A worker that was held up for the whole run still measures one exchange.
+		if !now.Before(win.end) && w.measured.Requests+w.measured.Errors > 0 {
+			return
+		}
 		w.record(w.exchange(ctx, w.room()), win, now, 0)
 	}
 }
