@@ -63,12 +63,24 @@ func Start(ctx context.Context, c Command) (*Server, error) {
 	return s, nil
 }
 
+// freePort leaves the port in TIME_WAIT. The system then gives it to nobody who
+// asks for any port, and a server that sets SO_REUSEADDR can still bind it.
 func freePort() (string, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return "", err
 	}
 	defer listener.Close()
+	client, err := net.Dial("tcp", listener.Addr().String())
+	if err != nil {
+		return "", err
+	}
+	defer client.Close()
+	accepted, err := listener.Accept()
+	if err != nil {
+		return "", err
+	}
+	accepted.Close() // the side that closes first is the one that waits
 	_, port, err := net.SplitHostPort(listener.Addr().String())
 	return port, err
 }
