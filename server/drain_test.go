@@ -17,7 +17,7 @@ func TestShutdownDeliversRepliesToAClientThatKeepsSending(t *testing.T) {
 	if runtime.GOOS != "linux" {
 		t.Skip("only Linux is asked what a socket has not delivered")
 	}
-	r := newRig(t, cache.Options{}, Options{})
+	r := newRig(t, cache.Options{}, Options{clock: runningClock(t)})
 	c, idle, value := r.dial(), r.dial(), pattern(0, mebibyte/2)
 	_ = c.Conn.(*net.TCPConn).SetReadBuffer(64 << 10)
 	idle.exchange(setRequest("k", value), "STORED\r\n")

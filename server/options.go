@@ -105,6 +105,9 @@ type Options struct {
 	// They are for what the server cannot know, such as tcp_backlog, umask or
 	// ssl_chain_cert. Every client can read them.
 	Settings []Setting
+
+	// clock returns the time since the server started. Clients' time-outs run on it.
+	clock func() time.Duration
 }
 
 func (o Options) resolve() (Options, error) {

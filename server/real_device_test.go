@@ -39,7 +39,7 @@ func eachRealDevice(t *testing.T, mode dispatch.Mode, test func(t *testing.T, o 
 	for _, device := range testdevice.Real() {
 		t.Run(device.Name, func(t *testing.T) {
 			w := &witness{Device: device.New(t)}
-			test(t, cache.Options{Region: hetm.Options{DeviceTimeout: patience}, Dispatch: dispatch.Options{Device: w, Mode: mode}})
+			test(t, cache.Options{Dispatch: dispatch.Options{Device: w, Mode: mode}})
 			if !w.read.Load() || !w.wrote.Load() {
 				t.Errorf("the device committed reads: %v, and writes: %v", w.read.Load(), w.wrote.Load())
 			}

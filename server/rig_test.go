@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -54,6 +55,33 @@ type manualClock struct{ elapsed atomic.Int64 }
 func (c *manualClock) Elapsed() time.Duration { return time.Duration(c.elapsed.Load()) }
 func (c *manualClock) Wall() time.Time        { return time.Unix(2e9, 0).Add(c.Elapsed()) }
 
+// runningClock leaves out the time for which the process was stalled. A test's
+// clients stall with it, and a server that timed them on the wall clock would be
+// right to drop them.
+func runningClock(t testing.TB) func() time.Duration {
+	const beat, longestStep = 5 * time.Millisecond, 50 * time.Millisecond
+	var (
+		mu      sync.Mutex
+		elapsed time.Duration
+		last    = time.Now()
+	)
+	read := func() time.Duration {
+		mu.Lock()
+		defer mu.Unlock()
+		now := time.Now()
+		elapsed, last = elapsed+min(now.Sub(last), longestStep), now
+		return elapsed
+	}
+	var ended atomic.Bool
+	t.Cleanup(func() { ended.Store(true) })
+	go func() {
+		for ; !ended.Load(); time.Sleep(beat) {
+			read()
+		}
+	}()
+	return read
+}
+
 // rig is a server on loopback that must end with nothing leaked and its cache intact.
 type rig struct {
 	*Server
@@ -64,6 +92,7 @@ type rig struct {
 
 func newRig(t testing.TB, co cache.Options, o Options) *rig {
 	t.Helper()
+	co.Region.DeviceTimeout = patience // a device whose thread gets no core has not hung
 	c := must(cache.New(co))
 	o.IO, o.Threads = testIO, cmp.Or(o.Threads, 2)
 	r := &rig{Server: must(New(c, o)), t: t}

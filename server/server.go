@@ -35,6 +35,7 @@ type Server struct {
 	opts    Options // IO is the one in use
 	log     *zap.Logger
 	started time.Time
+	now     func() time.Duration // since started
 
 	shared    *loop.Config
 	loops     []*loop.Loop
@@ -66,6 +67,9 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{cache: c, opts: o, log: o.Logger, started: time.Now(), conns: make(map[*loop.Conn]*listener)}
+	if s.now = o.clock; s.now == nil {
+		s.now = func() time.Duration { return time.Since(s.started) }
+	}
 	s.observer = protocol.Observer{Watchers: &watch.Hub{OnChange: s.followEvictions()}, Prefixes: prefixes.New(cmp.Or(o.PrefixDelimiter, ':'))}
 	s.observer.Prefixes.Turn(o.PrefixDelimiter != 0)
 	s.verbosity.Store(int64(o.Verbosity))
@@ -78,14 +82,14 @@ func New(c *cache.Cache, o Options) (*Server, error) {
 			DisableCAS: o.DisableCAS, TextAuth: o.TextAuth, SASL: o.SASL,
 		},
 		Log:         s.log,
-		Started:     s.started,
+		Clock:       s.now,
 		Loops:       loops,
 		Block:       runtime.GOMAXPROCS(0) > loops,
 		Turn:        opsPerRequest * min(o.RequestsPerTurn, 64),
 		IdleTimeout: o.IdleTimeout,
 		Pace:        max(0, o.Pace),
-		Heap:        holds.New(func() int { return heapLimit }, holds.Grace),
-		Pages:       holds.New(func() int { return int(c.Limit() / 2) }, holds.Grace),
+		Heap:        holds.New(func() int { return heapLimit }, holds.Grace, s.now),
+		Pages:       holds.New(func() int { return int(c.Limit() / 2) }, holds.Grace, s.now),
 		Observer:    s.observer,
 		OnClose:     s.closed,
 	}
@@ -176,6 +180,3 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.looping.Wait()
 	return err
 }
-
-// now is the time since the server started.
-func (s *Server) now() time.Duration { return time.Since(s.started) }

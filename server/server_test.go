@@ -56,7 +56,7 @@ func TestConnectionLimit(t *testing.T) {
 
 func TestIdleTimeout(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, cache.Options{}, Options{IdleTimeout: 2 * time.Second})
+	r := newRig(t, cache.Options{}, Options{IdleTimeout: 2 * time.Second, clock: runningClock(t)})
 	busy, idle, midValue := r.dial(), r.dial(), r.dial()
 	midValue.send("set k 0 0 100000\r\nabc")
 	eventually(t, "both silent clients are closed", func() bool {
@@ -99,7 +99,6 @@ func heldDevice(t *testing.T) (o cache.Options, reached <-chan struct{}, release
 		return nil
 	})
 	o.Dispatch = dispatch.Options{Device: device, Mode: dispatch.Affinity}
-	o.Region.DeviceTimeout = patience
 	return o, entered, release
 }
 
@@ -132,7 +131,7 @@ func TestConnectionDropsWithRequestsOnTheDevice(t *testing.T) {
 
 func TestShutdownFinishesRequestsInFlight(t *testing.T) {
 	o, reached, release := heldDevice(t)
-	r := newRig(t, o, Options{})
+	r := newRig(t, o, Options{clock: runningClock(t)})
 	idle, onDevice, midValue, midTransaction := r.dial(), r.dial(), r.dial(), r.dial()
 	idle.exchange("mn\r\n", "MN\r\n")
 	midValue.exchange("mn\r\nset k 0 0 4\r\nab", "MN\r\n")

@@ -137,7 +137,7 @@ func TestOneRetrievalCannotHoldTheCache(t *testing.T) {
 // The reader takes far less in a grace than would make the kernel report room.
 func TestASlowReaderIsNotTakenForStalled(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 12 << 20}, Options{})
+	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 12 << 20}, Options{clock: runningClock(t)})
 	reader, writer := r.dial(), r.dial()
 	value := pattern(0, 12*mebibyte)
 	reader.exchange(setRequest("k", value)+"get k\r\n", "STORED\r\n")
@@ -155,7 +155,7 @@ func TestASlowReaderIsNotTakenForStalled(t *testing.T) {
 
 // Together they want more than the bounds allow, so they take turns.
 func TestBusyClientsPastTheBoundsAreAllServed(t *testing.T) {
-	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 5 << 20}, Options{})
+	r := newRig(t, cache.Options{Memory: 32 << 20, MaxValue: 5 << 20}, Options{clock: runningClock(t)})
 	line := "get" + strings.Repeat(" "+strings.Repeat("k", 249), 4000) + "\r\n"
 	set := setRequest("k", pattern(0, 3*mebibyte))
 	var wg sync.WaitGroup

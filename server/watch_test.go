@@ -115,7 +115,7 @@ func TestWatchEvictions(t *testing.T) {
 }
 
 func TestWatchConnections(t *testing.T) {
-	r := newRig(t, cache.Options{}, Options{IdleTimeout: time.Second})
+	r := newRig(t, cache.Options{}, Options{IdleTimeout: time.Second, clock: runningClock(t)})
 	watcher := watching(r.dial(), "connevents")
 	// The watcher is silent for longer than the time-out too, and stays.
 	for _, reason := range []string{"normal", "idle_timeout"} {

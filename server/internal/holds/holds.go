@@ -21,7 +21,7 @@ const Grace = time.Second
 type Account struct {
 	limit func() int
 	grace time.Duration
-	born  time.Time
+	now   func() time.Duration
 	over  atomic.Bool
 
 	mu      sync.Mutex
@@ -57,9 +57,9 @@ type Hold struct {
 	index         int    // in Account.holders
 }
 
-// New returns an empty account. Its limit may change.
-func New(limit func() int, grace time.Duration) *Account {
-	a := &Account{limit: limit, grace: grace, born: time.Now(), sharers: make(map[Share]int)}
+// New returns an empty account. Its limit may change. Stalls are timed by now.
+func New(limit func() int, grace time.Duration, now func() time.Duration) *Account {
+	a := &Account{limit: limit, grace: grace, now: now, sharers: make(map[Share]int)}
 	a.timer = time.AfterFunc(time.Hour, a.tick)
 	a.timer.Stop()
 	return a
@@ -76,7 +76,7 @@ func (a *Account) Used() int {
 func (a *Account) Over() bool { return a.over.Load() }
 
 // Progress records that h's client is moving its bytes.
-func (a *Account) Progress(h *Hold) { h.moved.Store(int64(time.Since(a.born))) }
+func (a *Account) Progress(h *Hold) { h.moved.Store(int64(a.now())) }
 
 // Ask raises h to this many bytes and reports true, now or after h.Granted.
 func (a *Account) Ask(h *Hold, bytes int) bool {
@@ -151,7 +151,7 @@ func (a *Account) settle(asker *Hold) (short bool) {
 		a.used, h.bytes, h.wanted = a.used+h.wanted-h.bytes, h.wanted, 0
 		if h != asker {
 			// A client that was kept waiting has its bytes ready, and shows that at once.
-			h.moved.Store(max(h.moved.Load(), int64(time.Since(a.born)-a.grace*3/4)))
+			h.moved.Store(max(h.moved.Load(), int64(a.now()-a.grace*3/4)))
 			h.Granted()
 		}
 	}
@@ -173,7 +173,7 @@ func (a *Account) tick() {
 }
 
 func (a *Account) stalled(h *Hold) bool {
-	return h.order != 0 && h.wanted == 0 && time.Duration(h.moved.Load()) <= time.Since(a.born)-a.grace
+	return h.order != 0 && h.wanted == 0 && time.Duration(h.moved.Load()) <= a.now()-a.grace
 }
 
 func (a *Account) findSuspect() {

@@ -1,6 +1,7 @@
 package holds
 
 import (
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -29,8 +30,10 @@ func expect(t *testing.T, events chan string, want ...string) {
 
 func hundred() int { return 100 }
 
+func frozen() time.Duration { return 0 }
+
 func TestWaitersAreServedInOrder(t *testing.T) {
-	a, events := New(hundred, time.Hour), make(chan string, 8)
+	a, events := New(hundred, time.Hour, frozen), make(chan string, 8)
 	c := clients(events, "first", "large", "small")
 	if !a.Ask(c[0], 60) || a.Ask(c[1], 80) || a.Ask(c[2], 10) {
 		t.Fatal("only the first should have been granted")
@@ -43,7 +46,7 @@ func TestWaitersAreServedInOrder(t *testing.T) {
 }
 
 func TestHoldersThatAllWantMoreDoNotDeadlock(t *testing.T) {
-	a, events := New(hundred, time.Hour), make(chan string, 8)
+	a, events := New(hundred, time.Hour, frozen), make(chan string, 8)
 	c := clients(events, "old", "young")
 	a.Ask(c[0], 50)
 	a.Ask(c[1], 50)
@@ -59,7 +62,7 @@ func TestHoldersThatAllWantMoreDoNotDeadlock(t *testing.T) {
 }
 
 func TestAShareCountsOnce(t *testing.T) {
-	a, value := New(hundred, time.Hour), Share{new(byte), 70}
+	a, value := New(hundred, time.Hour, frozen), Share{new(byte), 70}
 	var first, second Hold
 	a.Set(&first, 0, value, value)
 	a.Set(&second, 5, value)
@@ -72,7 +75,7 @@ func TestAShareCountsOnce(t *testing.T) {
 }
 
 func TestALoneHolderIsInNobodysWay(t *testing.T) {
-	a, events := New(hundred, 0), make(chan string, 8)
+	a, events := New(hundred, 0, frozen), make(chan string, 8)
 	c := clients(events, "lone")
 	a.Set(c[0], 150)
 	a.Judge(c[0], true, func() { t.Error("it was evicted") })
@@ -80,13 +83,16 @@ func TestALoneHolderIsInNobodysWay(t *testing.T) {
 }
 
 func TestOnlyTheLongestStalledAreEvicted(t *testing.T) {
-	a, events := New(hundred, 300*time.Millisecond), make(chan string, 8)
+	const grace = 16 * time.Millisecond
+	var now atomic.Int64
+	a, events := New(hundred, grace, func() time.Duration { return time.Duration(now.Load()) }), make(chan string, 8)
 	c := clients(events, "moving", "excused", "older", "old", "new")
 	for _, holder := range c[:4] {
 		a.Ask(holder, 25)
-		time.Sleep(time.Millisecond)
+		now.Add(1)
 	}
-	time.Sleep(350 * time.Millisecond)
+	now.Add(int64(grace))
+	time.Sleep(grace) // in which a timer that should not be running would fire
 	expect(t, events)
 	a.Progress(c[0])
 	a.Ask(c[4], 25)

@@ -48,7 +48,7 @@ func (l *Loop) pollForLoneClient() []transport.Event {
 		return nil
 	}
 	g.due = false
-	for end := l.clock() + lingerFor; l.clock() < end && !l.hasMail.Load(); {
+	for end := l.Clock() + lingerFor; l.Clock() < end && !l.hasMail.Load(); {
 		if events := l.poller.Spin(g.last.socket); len(events) > 0 {
 			g.patience = max(0, g.patience-lingerEvery)
 			return events

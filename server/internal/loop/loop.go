@@ -18,7 +18,7 @@ type Config struct {
 	Cache    *cache.Cache
 	Settings protocol.Settings
 	Log      *zap.Logger
-	Started  time.Time // the zero of every time here
+	Clock    func() time.Duration // the source of every time here
 
 	Loops int
 	IO    transport.Kind
@@ -130,8 +130,6 @@ func (l *Loop) close() {
 // Load returns how many connections the loop has.
 func (l *Loop) Load() int { return int(l.load.Load()) }
 
-func (l *Loop) clock() time.Duration { return time.Since(l.Started) }
-
 func (l *Loop) wait() []transport.Event {
 	if len(l.ready) > 0 {
 		l.paused = false
@@ -151,7 +149,7 @@ func (l *Loop) wait() []transport.Event {
 
 // turn serves fresh requests first: whoever is ready has had a turn already.
 func (l *Loop) turn(events []transport.Event) {
-	l.now = l.clock()
+	l.now = l.Clock()
 	l.ready, l.stepping = l.stepping[:0], l.ready
 	if l.hasMail.Load() {
 		l.readMail()

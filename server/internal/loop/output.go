@@ -77,7 +77,7 @@ func (l *Loop) cut(c *Conn) (weight int) {
 // flush sends the outbox, and lets the connections that it has answered go on.
 // What a socket does not take at once becomes its connection's backlog.
 func (l *Loop) flush(began time.Duration) {
-	l.publish(l.clock() - began)
+	l.publish(l.Clock() - began)
 	var from letter
 	for _, to := range l.letters {
 		c, data, held := to.to, l.out.Buf[from.end:to.end], l.out.Held[from.held:to.held]

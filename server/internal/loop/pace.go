@@ -67,7 +67,7 @@ func (l *Loop) keepPace() bool {
 	if period == 0 || l.hasMail.Load() {
 		return false
 	}
-	left := l.now + period - l.clock()
+	left := l.now + period - l.Clock()
 	if left < crowdGap/4 {
 		return false
 	}

@@ -89,7 +89,7 @@ func (l *Loop) endTask(c *Conn, w *protocol.Reply, began time.Duration, panicked
 // forward counts and sends what a task has made so far.
 func (l *Loop) forward(c *Conn, w *protocol.Reply, began time.Duration) {
 	w.Tally.Counts[stats.BytesWritten] += uint64(len(w.Buf))
-	l.meter.Publish(&w.Tally, l.clock()-began)
+	l.meter.Publish(&w.Tally, l.Clock()-began)
 	if len(w.Buf) > 0 && !c.broken {
 		l.enqueue(c, w.Buf, nil, 0)
 		l.drain(c)
