@@ -27,7 +27,9 @@ func TestItemsFallInMemcachedsClasses(t *testing.T) {
 		})
 		return stats
 	}
-	got, want := classes(newRig(t, cache.Options{}, Options{}).dial()), classes(dial(t, startMemcached(t)))
+	// memcached counts a class one list at a time, and so miscounts an item that its maintainer is moving.
+	theirs := startMemcached(t, "-o", "no_lru_maintainer")
+	got, want := classes(newRig(t, cache.Options{}, Options{}).dial()), classes(dial(t, theirs))
 	if !maps.Equal(got, want) || len(got) != 2*sizeclass.Last+1 {
 		t.Errorf("got\n%v\nwant\n%v", got, want)
 	}

@@ -20,9 +20,9 @@ import (
 
 var pipelines = flag.Uint64("pipelines", 600/slowdown, "random pipelines to compare with memcached in each mode")
 
-func startMemcached(t testing.TB) net.Addr {
+func startMemcached(t testing.TB, flags ...string) net.Addr {
 	addr := &net.UnixAddr{Net: "unix", Name: socketPath(t)}
-	args := []string{"-s", addr.Name, "-t", "1"}
+	args := append([]string{"-s", addr.Name, "-t", "1"}, flags...)
 	if os.Getuid() == 0 {
 		args = append(args, "-u", "root")
 	}

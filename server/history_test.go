@@ -201,17 +201,20 @@ func TestTransfersKeepTheirTotal(t *testing.T) {
 	const accounts, opening = 16, 1_000_000
 	eachMode(t, func(t *testing.T, o cache.Options) {
 		r := newRig(t, o, Options{})
-		audit := "multi\r\n"
-		for i := range accounts {
-			r.dial().exchange(setRequest(fmt.Sprint("account", i), strconv.Itoa(opening)), "STORED\r\n")
-			audit += fmt.Sprintf("mg account%d v\r\n", i)
+		audit, numbers := "multi\r\n", []int(nil)
+		for n := 0; len(numbers) < accounts; n++ {
+			// Their homes alternate, whatever the hash seed.
+			if key := fmt.Sprint("account", n); (r.cache.Home([]byte(key)) == dispatch.CPU) == (len(numbers)%2 == 0) {
+				r.dial().exchange(setRequest(key, strconv.Itoa(opening)), "STORED\r\n")
+				audit, numbers = audit+"mg "+key+" v\r\n", append(numbers, n)
+			}
 		}
 		var wg sync.WaitGroup
 		for id, c := range r.dialMany(6) {
 			wg.Go(func() {
 				rng := rand.New(rand.NewPCG(7, uint64(id)))
 				for range 150 {
-					from, to, amount := rng.IntN(accounts), rng.IntN(accounts), rng.IntN(100)
+					from, to, amount := numbers[rng.IntN(accounts)], numbers[rng.IntN(accounts)], rng.IntN(100)
 					switch id % 3 {
 					case 0:
 						c.exchange(fmt.Sprintf("multi\r\nma account%d MD D%d q\r\nma account%d D%[2]d q\r\nexec\r\n", from, amount, to), "COMMITTED 2\r\n")

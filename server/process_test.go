@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/dispatch"
@@ -162,10 +163,14 @@ func TestTenThousandConnections(t *testing.T) {
 				if served > most.Load() {
 					most.Store(served)
 				}
+				// A client that never blocks keeps the others from running, and so from asking.
+				// The pause is nothing beside a turn of all the connections.
+				time.Sleep(time.Millisecond)
 			}
 		})
 	}
 	wg.Wait()
+	t.Logf("the best served connection had %d replies", most.Load())
 	if most.Load() > 100*fairShare {
 		t.Errorf("when the last connection had %d replies, the first had %d", fairShare, most.Load())
 	}
