@@ -38,7 +38,7 @@ func TestOpenCLDeployments(t *testing.T) {
 		testenv.Missing(t, "there is no OpenCL device")
 	}
 	serves := func(t *testing.T, args []string, env ...string) {
-		cmd := e2e.Command(t, append(args, "-m", "8", "--dispatch", "affinity", "--device-timeout", "30s")...)
+		cmd := e2e.Command(t, append(args, "-m", "8", "--dispatch", "affinity")...)
 		cmd.Path, cmd.Env = binary, append(env, "PATH="+os.Getenv("PATH"))
 		s := e2e.Serve(t, cmd)
 		c := e2e.Dial(t, s.Addr)

@@ -116,7 +116,9 @@ func TestEveryPanelHasData(t *testing.T) {
 			t.Errorf("%s passes for data", empty)
 		}
 	}
-	if hasData(t, prometheus, `ALERTS{severity="critical"}`) {
+	if hasData(t, prometheus, `ALERTS{severity="critical",alertname!="HetmcachedDown"}`) {
 		t.Error("a healthy server raises a critical alert")
 	}
+	// A scrape may take no longer than the interval, and one that does leaves this pending until the next.
+	e2e.Eventually(t, "a healthy server to count as up", func() bool { return !hasData(t, prometheus, `ALERTS{alertname="HetmcachedDown"}`) })
 }

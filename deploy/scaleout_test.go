@@ -20,7 +20,8 @@ import (
 
 func startNodes(t *testing.T) (nodes []*e2e.Server, addrs []string) {
 	for range 3 {
-		s := e2e.Start(t, "-m", "8", "--dispatch", "affinity")
+		// Clients go on dialling a node that has been killed, and must not reach another test's.
+		s := e2e.Start(t, "-m", "8", "--dispatch", "affinity", "-l", e2e.FreeAddr(t))
 		nodes, addrs = append(nodes, s), append(addrs, s.Addr)
 	}
 	return nodes, addrs

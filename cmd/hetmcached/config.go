@@ -15,6 +15,7 @@ import (
 
 	"github.com/hetmcached/hetmcached/cache"
 	"github.com/hetmcached/hetmcached/devices"
+	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/credentials"
 	"github.com/hetmcached/hetmcached/server"
 )
@@ -108,7 +109,7 @@ func parseConfig(args []string) (*config, error) {
 		return nil, errors.New("--check-device has nothing to check under --device none: leave that out")
 	}
 	c.resolveDevice(flags)
-	for _, step := range []func() error{c.applyExtended, c.resolveSecurity, c.resolveNetwork, c.resolveCache, c.resolvePaths} {
+	for _, step := range []func() error{c.applyExtended, c.resolveSecurity, c.resolveNetwork, c.resolveCache, c.checkTuning, c.resolvePaths} {
 		if err := step(); err != nil {
 			return nil, err
 		}
@@ -155,6 +156,31 @@ func (c *config) resolveCache() error {
 	c.server.Threads = c.cache.Dispatch.Workers
 	if size := int64(c.cache.MaxValue); size < 1<<10 || size > min(1<<30, c.cache.Memory/2) {
 		return fmt.Errorf("-I of %d bytes with -m %d: the largest item must be from 1k to 1024m, and at most half of -m", size, c.megabytes)
+	}
+	return nil
+}
+
+// checkTuning finds what opening the cache would refuse, so that the exit status
+// tells a supervisor not to try again.
+func (c *config) checkTuning() error {
+	r, d := &c.cache.Region, &c.cache.Dispatch
+	largest := cmp.Or(d.MaxBatch, 1024)
+	if c.device == deviceOpenCL {
+		largest = cmp.Or(d.MaxBatch, hetm.MaxCalls)
+	}
+	switch {
+	case r.Granule != 0 && (r.Granule < hetm.LineSize || r.Granule > 64<<10 || r.Granule&(r.Granule-1) != 0):
+		return fmt.Errorf("--granule %d: use a power of two from 64 to 64k", r.Granule)
+	case r.ChunkSize%hetm.LineSize != 0:
+		return fmt.Errorf("--log-chunk %d: use a multiple of 64", r.ChunkSize)
+	case d.MinBatch > largest:
+		return fmt.Errorf("--min-batch %d: use at most --max-batch, which is %d", d.MinBatch, largest)
+	case c.device == deviceEmulated:
+		emulator, err := devices.NewEmulator(c.emulator)
+		if err != nil {
+			return fmt.Errorf("--device emulated: %w", err)
+		}
+		return emulator.Close()
 	}
 	return nil
 }

@@ -116,6 +116,13 @@ func TestBadCommandLines(t *testing.T) {
 		"--bus-latency -1s":                   "unit",
 		"--metrics-addr 9150":                 "HOST:PORT",
 		"--metrics-addr off --pprof":          "--pprof",
+		"--granule 100":                       "power of two",
+		"--granule 128k":                      "power of two",
+		"--log-chunk 1":                       "multiple of 64",
+		"--min-batch 5000":                    "which is 1024",
+		"--min-batch 9 --max-batch 8":         "which is 8",
+		"--max-batch 65537":                   "to 65536",
+		"--device-threads 257":                "to 256",
 		"-m 64 11211":                         "unexpected argument",
 	} {
 		if _, err := parseConfig(strings.Fields(line)); err == nil || !strings.Contains(err.Error(), want) {

@@ -73,7 +73,7 @@ func (c *config) networkFlags(f *pflag.FlagSet) {
 
 func (c *config) cacheFlags(f *pflag.FlagSet) {
 	f.VarP(megabytes(&c.megabytes, 64, 2, 256<<10-1), "memory-limit", "m", "size of one replica in `MiB`, or with a unit as in 2g; a device holds a second")
-	f.VarP(size(&c.cache.MaxValue, 1<<20), "max-item-size", "I", "the largest value's `SIZE`, from 1k to half of -m")
+	f.VarP(size(&c.cache.MaxValue, 1<<20), "max-item-size", "I", "the largest value's `SIZE`, from 1k to half of -m or 1g")
 	f.BoolVarP(&c.cache.NoEvict, "disable-evictions", "M", false, "when full, refuse new items instead of evicting")
 	f.Var(choice(&c.cache.Eviction, "", cache.Adaptive, cache.LRU), "eviction", "the `ORDER` of eviction: adaptive favours items that are used again, and lru is plain recency (default adaptive)")
 	f.VarP(number(&c.cache.Dispatch.Workers, 0, 1, 1024), "threads", "t", "serve on `N` loops, and run as many CPU transactions at once (default one per core)")
@@ -119,7 +119,7 @@ func (c *config) dispatchFlags(f *pflag.FlagSet) {
 	f.BoolVar(&c.checkDevice, "check-device", false, "test and measure the device, say whether it will help, and exit; without --device, OpenCL if there is one")
 	f.Var(choice(&d.Mode, dispatch.Adaptive, dispatch.Adaptive, dispatch.Affinity, dispatch.Shared), "dispatch", "`MODE` of choosing a side: adaptive, affinity or shared")
 	f.Var(count(&d.MinBatch), "min-batch", "adaptive leaves batches of fewer than `N` requests to the CPU (default 8)")
-	f.Var(count(&d.MaxBatch), "max-batch", "launch at most `N` requests at once (default 1024; on OpenCL, as many as --batch-latency allows)")
+	f.Var(number(&d.MaxBatch, 0, 0, hetm.MaxCalls), "max-batch", "launch at most `N` requests at once (default 1024; on OpenCL, as many as --batch-latency allows)")
 	f.Var(duration(&d.BatchLatency), "batch-latency", "without --max-batch, size OpenCL batches to take at most this `TIME` (default 5ms)")
 	f.Var(duration(&c.cache.Region.DeviceTimeout), "device-timeout", "a device call that takes this `TIME` counts as a hang (default 500ms)")
 }

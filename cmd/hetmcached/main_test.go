@@ -96,7 +96,7 @@ func TestServesGomemcache(t *testing.T) {
 		"--dispatch affinity --conflict-policy most-commits --device-tm redux --device-threads 2 --bus pcie --round-length 2ms",
 	} {
 		t.Run(flags, func(t *testing.T) {
-			s := e2e.Start(t, strings.Fields(flags+" --device-timeout 20s")...)
+			s := e2e.Start(t, strings.Fields(flags)...)
 			useEveryCommand(t, e2e.Client(t, s.Addr))
 			stats, series := e2e.Dial(t, s.Addr).Stats("hetm"), s.Scrape()
 			for _, name := range []string{"cpu_commits", "device_commits", "rounds", "rounds_aborted", "cpu_steals", "device_steals"} {

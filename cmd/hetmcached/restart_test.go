@@ -199,7 +199,12 @@ func TestClientsAreRefusedWhileLoading(t *testing.T) {
 		case err := <-exited:
 			t.Fatal(err)
 		}
-		if _, err := net.DialTimeout(network, args[1], time.Second); err == nil || os.IsTimeout(err) && runtime.GOOS == "linux" {
+		// Only Linux refuses at once; other systems leave the attempt unanswered.
+		timeout := time.Second
+		if runtime.GOOS == "linux" {
+			timeout = e2e.Patience
+		}
+		if _, err := net.DialTimeout(network, args[1], timeout); err == nil || os.IsTimeout(err) && runtime.GOOS == "linux" {
 			t.Errorf("connecting over %s during the load: %v", network, err)
 		}
 		for path, want := range map[string]int{"/healthz": http.StatusOK, "/readyz": http.StatusServiceUnavailable} {
@@ -220,7 +225,7 @@ func TestClientsAreRefusedWhileLoading(t *testing.T) {
 
 func TestTakenAddressIsLearntOfBeforeTheFileIsTouched(t *testing.T) {
 	file, socket := filepath.Join(t.TempDir(), "snapshot"), filepath.Join(shortDir(t), "socket")
-	running := e2e.Start(t)
+	running := e2e.Start(t, "-l", e2e.FreeAddr(t))
 	e2e.Start(t, "-s", socket)
 	refuses(t, "address already in use", "-e", file, "-l", running.Addr)
 	refuses(t, "in use by another server", "-e", file, "-s", socket)

@@ -2,9 +2,11 @@ package e2e
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -136,14 +138,29 @@ func Eventually(t testing.TB, what string, done func() bool) {
 	}
 }
 
-// FreeAddr returns a loopback address that was free a moment ago, for programs
-// that cannot pick a port themselves.
+// Linux gives out ports from 32768 up, and macOS from 49152, to sockets that ask for any.
+const firstReserved, lastReserved = 24000, 31999
+
+// FreeAddr returns a loopback address that no other test takes until this one
+// ends, even while nothing listens on it. It is for programs that cannot pick a
+// port themselves, and for an address that is used after its server has gone.
 func FreeAddr(t testing.TB) string {
 	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
+	var err error
+	for range 100 {
+		addr := net.JoinHostPort("127.0.0.1", strconv.Itoa(firstReserved+rand.IntN(lastReserved-firstReserved+1)))
+		// The UDP port of the same number is the lock that test processes share.
+		var lock net.PacketConn
+		if lock, err = net.ListenPacket("udp", addr); err != nil {
+			continue
+		}
+		t.Cleanup(func() { lock.Close() })
+		var l net.Listener
+		if l, err = net.Listen("tcp", addr); err == nil {
+			l.Close()
+			return addr
+		}
 	}
-	defer l.Close()
-	return l.Addr().String()
+	t.Fatalf("found no free port from %d to %d: %v", firstReserved, lastReserved, err)
+	return ""
 }

@@ -26,9 +26,11 @@ type Server struct {
 }
 
 // Command is hetmcached on free ports with JSON logs, unless args say otherwise.
+// It is patient with its device, whose thread may get no core for a while.
 func Command(t testing.TB, args ...string) *exec.Cmd {
 	t.Helper()
-	return exec.Command(Binary(t), append([]string{"-p", "-1", "--metrics-addr", "127.0.0.1:0", "--log-format", "json"}, args...)...)
+	defaults := []string{"-p", "-1", "--metrics-addr", "127.0.0.1:0", "--log-format", "json", "--device-timeout", Patience.String()}
+	return exec.Command(Binary(t), append(defaults, args...)...)
 }
 
 // Start runs Command and waits until it serves.

@@ -58,7 +58,7 @@ func pageWhileStealing(t *testing.T, b *browser) {
 	if runtime.GOMAXPROCS(0) == 1 {
 		t.Skip("on one core the device is offered nothing")
 	}
-	s := Start(t, "-m", "24", "--device-timeout", "20s")
+	s := Start(t, "-m", "24")
 	defer load(t, s)()
 	b.visit("http://" + s.Metrics)
 	b.shows("#cpu-steals text", positive+".* stolen")
@@ -69,7 +69,7 @@ func pageWhileStealing(t *testing.T, b *browser) {
 }
 
 func pageWithOneQueue(t *testing.T, b *browser) {
-	s := Start(t, "--dispatch", "shared", "--device-timeout", "20s")
+	s := Start(t, "--dispatch", "shared")
 	defer load(t, s)()
 	b.visit("http://" + s.Metrics)
 	b.shows("#shared-device text", positive)
@@ -77,7 +77,7 @@ func pageWithOneQueue(t *testing.T, b *browser) {
 }
 
 func pageUnderLoad(t *testing.T, b *browser) {
-	s := Start(t, "-m", "16", "--dispatch", "affinity", "--device-timeout", "20s")
+	s := Start(t, "-m", "16", "--dispatch", "affinity", "--metrics-addr", FreeAddr(t))
 	Dial(t, s.Addr).Expect("set private-key 0 0 13\r\nprivate-value", "STORED")
 	origin := "http://" + s.Metrics + "/"
 	b.visit("about:blank")
@@ -98,8 +98,9 @@ func pageUnderLoad(t *testing.T, b *browser) {
 	}
 	b.shows("#device-share", `^[2-6]\d%$`)
 	b.shows("#cache-bytes", " of 16 MiB$")
+	// A second in which no request was answered leaves a gap, which may follow the first point.
 	Eventually(t, "a line in every plot", func() bool {
-		return b.evaluate(`[...document.querySelectorAll('.plot')].filter(p => /^M[\d. h]+L[\d. hLM]+$/.test(p.querySelector('path.cpu').getAttribute('d'))).length`) == "4"
+		return b.evaluate(`[...document.querySelectorAll('.plot')].filter(p => /^M[\d. hM]+L[\d. hLM]+$/.test(p.querySelector('path.cpu').getAttribute('d'))).length`) == "4"
 	})
 	if page := b.evaluate("document.documentElement.outerHTML"); regexp.MustCompile(`private-|NaN|undefined|Infinity|<form|<button`).MatchString(page) {
 		t.Errorf("the page shows what it should not:\n%s", page)

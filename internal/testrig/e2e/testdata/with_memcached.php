@@ -16,6 +16,8 @@ foreach ($user ? [true] : [false, true] as $binary) {
     $m = new Memcached();
     $m->setOption(Memcached::OPT_BINARY_PROTOCOL, $binary);
     $m->setOption(Memcached::OPT_TCP_NODELAY, true);
+    $m->setOption(Memcached::OPT_CONNECT_TIMEOUT, 30000);
+    $m->setOption(Memcached::OPT_POLL_TIMEOUT, 30000);
     if ($user) {
         $m->setSaslAuthData($user, $password);
     }
@@ -44,6 +46,7 @@ ini_set('session.save_handler', 'memcached');
 ini_set('session.save_path', "$host:$port");
 ini_set('session.use_cookies', '0');
 ini_set('session.cache_limiter', '');
+ini_set('memcached.sess_connect_timeout', '30000');
 ini_set('memcached.sess_prefix', 'session.');
 if ($user) {
     ini_set('memcached.sess_sasl_username', $user);

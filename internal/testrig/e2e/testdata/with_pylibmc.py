@@ -4,7 +4,8 @@ import sys
 import pylibmc
 
 login = dict(zip(("username", "password"), sys.argv[3:]))
-c = pylibmc.Client([f"{sys.argv[1]}:{sys.argv[2]}"], binary=True, behaviors={"cas": True, "tcp_nodelay": True}, **login)
+behaviors = {"cas": True, "tcp_nodelay": True, "connect_timeout": 30000, "_poll_timeout": 30000}
+c = pylibmc.Client([f"{sys.argv[1]}:{sys.argv[2]}"], binary=True, behaviors=behaviors, **login)
 
 assert c.set("n", 1)
 assert c.incr("n", 41) == 42
