@@ -17,6 +17,7 @@ import (
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
 	"github.com/hetmcached/hetmcached/internal/testrig/faulty"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 // An event is an operation on a key that holds a number, or absent.
@@ -143,12 +144,13 @@ func linearizable(c *Cache, seed uint64) bool {
 // untilShown checks histories until shown says that they covered what the test is about.
 func untilShown(t *testing.T, c *Cache, shown func(Stats) bool) {
 	t.Helper()
-	deadline := time.Now().Add(time.Minute)
+	start := time.Now()
 	for seed := uint64(0); seed == 0 || !shown(c.Stats()); seed++ {
+		testdevice.EndLongRest(start, c.Stats().Dispatch.BackOffs)
 		if !linearizable(c, seed) {
 			t.Fatalf("history %d is not linearizable", seed)
 		}
-		if time.Now().After(deadline) {
+		if time.Since(start) > time.Minute {
 			t.Fatalf("the histories never covered the case: %+v", c.Stats())
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/hetmcached/hetmcached/devices"
 	"github.com/hetmcached/hetmcached/dispatch"
 	"github.com/hetmcached/hetmcached/hetm"
+	"github.com/hetmcached/hetmcached/internal/testrig/testdevice"
 )
 
 const (
@@ -88,9 +89,17 @@ func bank(r *rig, seed uint64, enough func(jobs int) bool) error {
 // contended says when a run has shown what it set out to: commits on both sides,
 // and rounds that aborted. The deadline only ends a run that never will.
 func (r *rig) contended(minJobs int) func(int) bool {
-	deadline := time.Now().Add(30 * time.Second)
+	start := time.Now()
 	return func(jobs int) bool {
-		return jobs >= minJobs && (r.Stats().RoundsAborted >= 3 && r.dispatcher.Stats().DeviceCommits > 0 || time.Now().After(deadline))
+		if jobs < minJobs {
+			return false
+		}
+		d := r.dispatcher.Stats()
+		if r.Stats().RoundsAborted >= 3 && d.DeviceCommits > 0 && d.CPUCommits > 0 || time.Since(start) > time.Minute {
+			return true
+		}
+		testdevice.EndLongRest(start, d.BackOffs)
+		return false
 	}
 }
 
