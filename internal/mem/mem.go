@@ -9,10 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const anonymous = unix.MAP_ANON | unix.MAP_PRIVATE | unix.MAP_NORESERVE
+
 // Map returns zeroed memory that the garbage collector and the race detector do
-// not see. Pages take up RAM only once touched.
+// not see. Pages take up RAM only once touched, so the size may exceed the machine's.
 func Map(size int) ([]byte, error) {
-	b, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
+	b, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, anonymous)
 	if err != nil {
 		return nil, fmt.Errorf("map %d MiB of memory: %w", (size+1<<20-1)>>20, err)
 	}

@@ -2,6 +2,7 @@ package mem
 
 import (
 	"bytes"
+	"os"
 	"testing"
 )
 
@@ -18,6 +19,23 @@ func TestHintsIgnoreWhatIsOutOfRangeAndNeverOverflow(t *testing.T) {
 	}
 	if h.Flush(); h.reads.n != 0 {
 		t.Errorf("%d hints wait", h.reads.n)
+	}
+}
+
+func TestMapMayExceedTheMachinesMemory(t *testing.T) {
+	if policy, _ := os.ReadFile("/proc/sys/vm/overcommit_memory"); string(policy) == "2\n" {
+		t.Skip("the kernel does not overcommit")
+	}
+	b, err := Map(255 << 30)
+	if err != nil {
+		t.Fatal(err)
+	}
+	b[len(b)-1] = 1
+	if err := remap(b); err != nil || b[len(b)-1] != 0 {
+		t.Errorf("new pages in its place: %v", err)
+	}
+	if err := Unmap(b); err != nil {
+		t.Error(err)
 	}
 }
 
