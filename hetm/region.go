@@ -65,7 +65,7 @@ func NewRegion(size int64, o Options) (*Region, error) {
 	var hardware rtm.Unit
 	if o.Guest == TSX {
 		if hardware, err = rtm.Open(); err != nil {
-			return nil, fmt.Errorf("CPU guest tsx: %w: use mcrt, tinystm or tl2", err)
+			return nil, fmt.Errorf("the CPU's transactional memory cannot be tsx: %w: use mcrt, tinystm or tl2", err)
 		}
 	}
 	mapped, err := mem.Map(int(size) + serialUndoSize)

@@ -27,6 +27,9 @@ const (
 
 	metricsOff = "off"
 
+	// mostMegabytes leaves the cache its spare blocks, in a region of under 256 GiB.
+	mostMegabytes = 254 << 10
+
 	// saslFileVariable is where memcached's -S looks for a plain password file.
 	saslFileVariable = "MEMCACHED_SASL_PWDB"
 )
@@ -152,6 +155,7 @@ func (c *config) resolveNetwork() (err error) {
 }
 
 func (c *config) resolveCache() error {
+	c.megabytes = min(c.megabytes, mostMegabytes)
 	c.cache.Memory = int64(c.megabytes) << 20
 	c.server.Threads = c.cache.Dispatch.Workers
 	if size := int64(c.cache.MaxValue); size < 1<<10 || size > min(1<<30, c.cache.Memory/2) {

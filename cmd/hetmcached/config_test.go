@@ -70,6 +70,12 @@ func TestSASLFileFromMemcachedsVariable(t *testing.T) {
 	}
 }
 
+func TestTheLargestMemoryFitsARegion(t *testing.T) {
+	if got := parse(t, "-m 262143").cache.Memory; got != 254<<30 {
+		t.Errorf("%d bytes", got)
+	}
+}
+
 func TestBadCommandLines(t *testing.T) {
 	t.Setenv(saslFileVariable, "")
 	for line, want := range map[string]string{
