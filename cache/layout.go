@@ -186,8 +186,7 @@ func (l *layout) peekShard(v hetm.View, hash uint64) shard {
 
 // warm is a step of prefetching for a key, as a prefetcher takes them.
 func (l *layout) warm(v hetm.View, hash uint64, step int) (more bool) {
-	p, number, tag := l.partitionOf(hash), l.shardOf(hash), tagOf(hash)
-	s := l.shard(p, number, min(shape(v.Peek(l.header(p))).sets(number), l.maxSets))
+	s, tag := l.peekShard(v, hash), tagOf(hash)
 	switch first := s.setAddr(s.firstIndex(tag)); {
 	case step == 0:
 		v.Prefetch(first)

@@ -92,6 +92,8 @@ func (p *prefetcher) list(b *Batch, from int) {
 	p.listed, p.probes, p.ran, p.next = true, probes[:n], 1, [3]int{}
 }
 
+// locate asks for each key's first set. It and trySecond share no helper, since
+// one would be too large to inline and this runs for every key.
 func (p *prefetcher) locate(b *Batch, replica []byte, probes []probe) {
 	c := b.cache
 	l := &c.layout

@@ -172,11 +172,12 @@ func fetchedMark(word uint32) Mark { return Mark(word&fetchedBit) * (Fetched / f
 
 // complete adds to a read's result what only this table knows.
 func (r *recency) complete(res *Result, slot int, now seconds) {
-	word := r.get(slot)
-	res.Idle, res.Marks = idleFor(word, now), res.Marks|fetchedMark(word)
+	idle, mark := r.describe(slot, now)
+	res.Idle, res.Marks = idle, res.Marks|mark
 }
 
 // inBurst reports whether a use follows its item's store too closely to earn a lap.
+// Most items have no birth, so callers test for one first and save the call.
 func (r *recency) inBurst(old uint32, now seconds) bool {
 	return (old^uint32(now)<<secondsShift)>>secondsShift == 0 && r.newborn(old)
 }
