@@ -306,21 +306,25 @@ func TestLongCountersAndHeaderGrowth(t *testing.T) {
 func TestLargeSetsWaitForEachOther(t *testing.T) {
 	c := open(t, Options{Memory: 3 << 20})
 	value := valueOf([]byte("v"), 1<<20)
-	var wg sync.WaitGroup
-	for client := range 16 {
-		wg.Go(func() {
-			for range 10 {
+	// A set waits 10 s at most, and in no order. In rounds, only 15 can overtake it.
+	for range 10 {
+		var wg sync.WaitGroup
+		start := make(chan struct{})
+		for client := range 16 {
+			wg.Go(func() {
 				k := fmt.Sprint("k", client%4)
+				<-start
 				if err := c.Set(k, value, 0); err != nil {
 					t.Error(err)
 				}
 				if v, found := c.Get(k); found && !bytes.Equal(v, value) {
 					t.Error("a wrong value")
 				}
-			}
-		})
+			})
+		}
+		close(start)
+		wg.Wait()
 	}
-	wg.Wait()
 }
 
 func TestOnlyTheCachesOwnHoldsAreWaitedFor(t *testing.T) {

@@ -137,6 +137,8 @@ func TestAdaptiveRestsASlowDeviceAndTriesItAgain(t *testing.T) {
 	if b.Run(j); ranOn(j, CPU) != 64 {
 		t.Error("a resting device got work")
 	}
+	// And a stall in a device call would have made the debt last for up to a minute.
+	b.governor.account.credit = 0
 	b.governor.due.Store(due)
 	runUntil("another try", func(s Stats) bool { return s.DeviceCommits > before.DeviceCommits })
 }

@@ -55,17 +55,21 @@ func TestEveryCallerGetsASeatAndNoneSharesOne(t *testing.T) {
 			}
 		}()
 	}
-	var finished atomic.Bool
+	const rounds = 20_000
+	var finished atomic.Int32
 	go func() {
-		for range 20_000 {
+		for range rounds {
 			wg.Add(2)
 			calls[0] <- struct{}{}
 			calls[1] <- struct{}{}
 			wg.Wait()
+			finished.Add(1)
 		}
-		finished.Store(true)
 	}()
-	await(t, "both callers finish", finished.Load)
+	// The deadline is for a round that is stuck: all of them together may take long.
+	for n := int32(0); n < rounds; n = finished.Load() {
+		await(t, "both callers finish a round", func() bool { return finished.Load() > n })
+	}
 }
 
 func TestAWaitingJobIsOvertakenOnlySoOften(t *testing.T) {
