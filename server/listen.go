@@ -79,11 +79,13 @@ func despiteShortage[T any](s *Server, open func() (T, error)) (T, error) {
 		return opened, err
 	}
 	s.log.Warn("cannot accept connections for now: raise the limit on open files, or lower -c", zap.Error(err))
-	s.record(func(e *Stats) { e.ListenPauses++; s.paused++ })
-	began := time.Now()
-	defer s.record(func(*Stats) { s.paused--; s.unlisted.pausedFor += time.Since(began) })
+	s.record(func(e *Stats) { e.ListenPauses++ })
 	for delay := 5 * time.Millisecond; transport.IsShortage(err) && s.stopping.Err() == nil; delay = min(2*delay, 100*time.Millisecond) {
+		// Only the sleep is a pause: once there is a descriptor, open may wait for a client.
+		began := time.Now()
+		s.record(func(*Stats) { s.paused++ })
 		time.Sleep(delay)
+		s.record(func(*Stats) { s.paused--; s.unlisted.pausedFor += time.Since(began) })
 		opened, err = open()
 	}
 	return opened, err

@@ -103,16 +103,30 @@ func TestDescriptorsRunOut(t *testing.T) {
 	for range 2 * files {
 		crowd = append(crowd, dial(t, addr))
 	}
-	eventually(t, "accepting pauses", func() bool { return first.stats("")["accepting_conns"] == "0" })
+	accepting := func(want string) func() bool {
+		return func() bool { return first.stats("")["accepting_conns"] == want }
+	}
+	eventually(t, "accepting pauses", accepting("0"))
 	// Each one that leaves lets in one from the backlog.
 	for _, c := range crowd {
 		c.exchange("mg k v\r\n", "VA 1\r\nv\r\n")
 		c.Close()
 	}
 	dial(t, addr).exchange("mn\r\n", "MN\r\n")
-	if s := first.stats(""); s["accepting_conns"] != "1" || s["listen_disabled_num"] == "0" {
+	eventually(t, "accepting resumes", accepting("1"))
+	if s := first.stats(""); s["listen_disabled_num"] == "0" {
 		t.Errorf("stats are %v", s)
 	}
+}
+
+func TestAcceptingResumesBeforeTheNextClientComes(t *testing.T) {
+	r := newRig(t, cache.Options{}, Options{})
+	results := make(chan error)
+	defer close(results)
+	go func() { _, _ = despiteShortage(r.Server, func() (net.Conn, error) { return nil, <-results }) }()
+	results <- syscall.EMFILE
+	eventually(t, "accepting pauses", func() bool { return r.Stats().ListenPauses == 1 })
+	eventually(t, "accepting resumes", func() bool { return r.Stats().Accepting })
 }
 
 func TestTenThousandConnections(t *testing.T) {
